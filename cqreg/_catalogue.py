@@ -6,7 +6,7 @@ import os
 from importlib import import_module
 from typing import Any
 
-from cqreg._models.families.base import AnyModel, Model
+from cqreg._models.shared.base import AnyModel, Model
 from cqreg._results.base import Results
 from cqreg._saving import archive, documents
 from cqreg._saving.kinds import require

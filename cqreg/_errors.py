@@ -1,9 +1,15 @@
 """The errors and warnings that cqreg raises."""
 
+from __future__ import annotations
+
 import os
 import sys
 import warnings
 from collections.abc import Callable
+
+OK = "ok"
+NO_ROWS = "not identified: no row is selected"
+FEW_ROWS = "not identified: too few rows are selected"
 
 
 class CQRegError(ValueError):
@@ -56,3 +62,7 @@ def warn(warning: CQRegWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+class Unidentified(Exception):
+    """A step has no sound fit. The argument is the status to report."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cqreg import results
 from cqreg._fit.record import FirstStageRecord, Record
-from cqreg._models.families.base import AnyModel, Model
+from cqreg._models.shared.base import AnyModel, Model
 from cqreg._saving import documents, schema, version1
 from cqreg._saving.kinds import typed
 

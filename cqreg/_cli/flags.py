@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from cqreg._catalogue import models
-from cqreg._models.families.docstrings import described
+from cqreg._models.shared.docstrings import described
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._estimators.control import ControlledDesign
 from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
 from cqreg._solvers.absorbed.factors import sum_of_effects
 from cqreg._solvers.estimable import departs_from, depends_on
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import listing
+from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,10 @@ from cqreg._design.new_data import new_frame, read_rows
 from cqreg._effects.absorbed import Shifts
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
-from cqreg._estimators.control import ControlledDesign
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg.first_stage._base import ControlFit
+from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True)

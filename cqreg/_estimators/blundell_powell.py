@@ -10,8 +10,7 @@ from itertools import zip_longest
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._estimators.censored import NO_ROWS, OK, Unidentified
-from cqreg._estimators.control import Controls
+from cqreg._errors import NO_ROWS, OK, Unidentified
 from cqreg._estimators.differences import (
     Matching,
     Pairs,
@@ -27,6 +26,7 @@ from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.neighbours import whitened_points
 from cqreg._support.arrays import Array
+from cqreg.first_stage._controls import Controls
 
 _EXACT_FITS = "not identified: the local fits pass through most rows exactly"
 

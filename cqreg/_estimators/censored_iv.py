@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.control_terms import ControlTerms
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
 from cqreg._estimators.compiled_fitter import Setting, compiled_fitter, copy, report, setting_of
 from cqreg._estimators.compiled_stage import (
     CompiledStage,
@@ -19,15 +18,16 @@ from cqreg._estimators.compiled_stage import (
     is_brief,
     restage,
 )
-from cqreg._estimators.control import ControlledDesign, Stage
 from cqreg._estimators.draws import Draw, Fill
 from cqreg._estimators.fitter import Fitter
 from cqreg._estimators.powell import powell, powell_again
 from cqreg._estimators.step_one import CompiledStepOne, StepOne, refit_step_one
 from cqreg._estimators.three_step import Scale, Steps, take_steps, three_step
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import kernel
 from cqreg._solvers.quantile import band
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import ControlledDesign, Stage
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._estimators.censored import CensoredSample
-from cqreg._estimators.control import ControlledDesign, Stage
+from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.jit import inlined_routine, inner_loop
 from cqreg._solvers.quantile import band
 from cqreg._solvers.quantile.problem import NUMBERS_A_CALL
 from cqreg._support.arrays import Array
+from cqreg.first_stage._controls import ControlledDesign, Stage
 from cqreg.first_stage._ranks import Ranks, rerank
 
 

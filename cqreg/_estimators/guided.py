@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._estimators.censored import FEW_ROWS, Unidentified
+from cqreg._errors import FEW_ROWS, Unidentified
 from cqreg._estimators.differences import Smoothing
 from cqreg._estimators.pilot import Pilot
 from cqreg._solvers.smoothing import density

@@ -7,28 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._design.limits import Limits
 from cqreg._estimators.tobit import TobitProblem, tobit
 from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
 from cqreg._solvers.whitening import Whitened, factorise, gram
 from cqreg._support.arrays import Array
-
-
-def null_objective(outcome: Array, weights: Array, limits: Limits, q: float) -> float:
-    """The lowest value of Powell's objective over all constants.
-
-    A row's loss is flat below its lower limit, falls from there to its outcome, rises to its upper
-    limit and is flat again. So the sum is lowest at one of those points, and its values at all of
-    them follow from its slopes.
-    """
-    bounds = (np.broadcast_to(c, outcome.shape) for c in (limits.lower, outcome, limits.upper))
-    points = np.clip(np.concatenate(list(bounds)), outcome.min(), outcome.max())
-    bends = np.concatenate([-q * weights, weights, (q - 1) * weights])
-    order = np.argsort(points)
-    points, slopes = points[order], np.cumsum(bends[order])
-    changes = np.r_[0.0, np.cumsum(slopes[:-1] * np.diff(points))]
-    residuals = outcome - limits.clip(np.full(len(outcome), points[changes.argmin()]))
-    return float(weights @ (residuals * (q - (residuals < 0))))
 
 
 def null_likelihood(design: Design, *, joint: bool) -> float:

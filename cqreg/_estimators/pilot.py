@@ -12,20 +12,15 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
-from cqreg._estimators.censored import (
-    NO_ROWS,
-    CensoredSample,
-    QuantileEstimate,
-    Unidentified,
-    uncensored,
-)
+from cqreg._errors import NO_ROWS, Unidentified
 from cqreg._estimators.censored_iv import CensoredIV
-from cqreg._estimators.control import Controls, Stage
 from cqreg._estimators.differences import robust_spread, smooth_step
 from cqreg._estimators.three_step import Steps
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate, uncensored
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import Controls, Stage
 
 # The `share_near` up to which the paper's estimator was sound in simulations. It is lower at
 # quantiles far from the limit, whose local fits are noisier, and with many variables.

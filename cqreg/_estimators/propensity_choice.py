@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import Unidentified
 from cqreg._estimators.differences import Matching
 from cqreg._estimators.propensity import (
     Propensity,

@@ -9,16 +9,16 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
 from cqreg._estimators.compiled_fitter import Setting, copy, setting_of
 from cqreg._estimators.compiled_stage import CompiledStage, compiled_stage, restage
-from cqreg._estimators.control import ControlledDesign, Stage
 from cqreg._estimators.draws import Batched, Draw, Fill
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import kernel, loop
 from cqreg._solvers.products import combine
 from cqreg._solvers.quantile import band, order
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import ControlledDesign, Stage
 
 _WEIGHTS_AT_ONCE = 2**20
 

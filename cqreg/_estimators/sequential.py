@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._estimators.censored import OK, CensoredSample, QuantileEstimate
+from cqreg._errors import OK
 from cqreg._estimators.compiled_fitter import Setting, compiled_fitter, copy, report, setting_of
 from cqreg._estimators.compiled_stage import is_brief
-from cqreg._estimators.control import Stage
 from cqreg._estimators.draws import Draw
 from cqreg._estimators.fitter import Fit, Fitter
 from cqreg._estimators.moves import fit_all, fit_clear, objective_at_limit
 from cqreg._estimators.three_step import gain, verdict
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import inlined_routine, kernel, routine
 from cqreg._solvers.quantile import band
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array, Positions
+from cqreg.first_stage._controls import Stage
 
 _SAME_LEVEL = 1e-9
 

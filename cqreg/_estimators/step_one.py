@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._estimators.censored import CensoredSample
 from cqreg._estimators.compiled_stage import shift
+from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.jit import inlined_routine, inner_loop
 from cqreg._solvers.likelihood.binary import fit_binary, probability, refit_binary
 from cqreg._solvers.whitening import Whitened

@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._estimators.censored import (
+from cqreg._errors import OK, Unidentified
+from cqreg._estimators.fitter import Fit, Fitter
+from cqreg._estimators.moves import fit_clear, fit_likely, objective_at_limit
+from cqreg._models.shared.censored import (
     DOUBTFUL,
     NO_GAIN,
-    OK,
     CensoredSample,
     QuantileEstimate,
     Selection,
-    Unidentified,
 )
-from cqreg._estimators.fitter import Fit, Fitter
-from cqreg._estimators.moves import fit_clear, fit_likely, objective_at_limit
 from cqreg._solvers.jit import inlined_routine, routine
 from cqreg._support.arrays import Array, Mask
 

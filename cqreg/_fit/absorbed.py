@@ -12,14 +12,14 @@ from cqreg._design.absorbed import Absorbed
 from cqreg._estimators.absorbed.estimator import AbsorbedEstimator, Rule
 from cqreg._estimators.absorbed.jackknife import Part, Replicator, jackknife
 from cqreg._estimators.absorbed.sample import AbsorbedSample, PlaneWithEffects
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
-from cqreg._estimators.control import ControlledDesign
 from cqreg._fit.extras import AbsorbedEffects, Deferred
 from cqreg._fit.notes import absorbed_notes
 from cqreg._fit.solution import Solution
 from cqreg._inference.absorbed import absorbed_covariance, effect_errors
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.factors import Factors
 from cqreg._support.arrays import Array
+from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from cqreg._errors import (
     SpecificationWarning,
     WeakInstrumentWarning,
 )
-from cqreg._estimators.control import Controls
 from cqreg._fit.record import FirstStageRecord
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.instruments import Strength, instrument_strength
@@ -23,6 +22,7 @@ from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
 from cqreg.first_stage import OLS
 from cqreg.first_stage._base import FirstStageData
+from cqreg.first_stage._controls import Controls
 
 WEAK = 10
 _FEW_VALUES = 10

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._errors import CQRegError, NotIdentifiedError
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import CQRegError, NotIdentifiedError, Unidentified
 from cqreg._estimators.ivqr.arrangement import Arrangement
 from cqreg._estimators.ivqr.equation import Equation
 from cqreg._estimators.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication

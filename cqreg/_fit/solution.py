@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from cqreg._errors import CQRegWarning
-from cqreg._estimators.control import Controls
 from cqreg._fit.extras import Deferred, Extra
 from cqreg._fit.options import Quantiles
 from cqreg._support.arrays import Array, Mask, Positions
+from cqreg.first_stage._controls import Controls
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cqreg._estimators.absorbed.jackknife import Part
 from cqreg._estimators.absorbed.sample import AbsorbedSample, PlaneWithEffects
-from cqreg._estimators.censored import QuantileEstimate
+from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.smoothing import density
 from cqreg._support.arrays import Array, Positions, blocks

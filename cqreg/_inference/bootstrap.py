@@ -9,21 +9,29 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from cqreg._estimators.censored import Unidentified
-from cqreg._estimators.draws import Batched
+from cqreg._errors import Unidentified
 from cqreg._solvers.quantile.problem import SolverError
-from cqreg._support.arrays import Array, Positions
+from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.memory import free_memory
 from cqreg._support.threads import on_threads, serial_blas
 
 # Seconds of work in one task: short enough for Ctrl-C and the bar, long enough to be worth sending.
 _THREAD_TASK, _REMOTE_TASK = 0.03, 0.5
 _ATTEMPTS = 5
+
+
+@runtime_checkable
+class Batched(Protocol):
+    """An estimator that can also run many replications in one call."""
+
+    def many(self, weights: Array) -> tuple[Array, Mask]:
+        """From (reps, nobs) weights: the draws, and which are left to do one at a time."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import Unidentified
 from cqreg._estimators.ivqr.equation import Equation, Variables
 from cqreg._estimators.ivqr.estimator import IVEstimate
 from cqreg._estimators.ivqr.smoothed import ramp

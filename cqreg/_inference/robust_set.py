@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtri
 
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import Unidentified
 from cqreg._estimators.ivqr.equation import Equation
 from cqreg._estimators.ivqr.inverse import Profile, Scan
 from cqreg._inference.ivqr import clusters_among

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._estimators.blundell_powell import BlundellPowellProblem, PairwiseQuantile
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
-from cqreg._estimators.control import ControlledDesign
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.whitening import gram
 from cqreg._support.arrays import Array, Positions, blocks
 from cqreg.first_stage._base import ByRows
+from cqreg.first_stage._controls import ControlledDesign
 
 
 def outer_sum(influence: ByRows | Array, n: int, clusters: Positions | None) -> Array:

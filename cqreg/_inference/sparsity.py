@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqreg._errors import CQRegError
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.whitening import gram
 from cqreg._support.arrays import Array

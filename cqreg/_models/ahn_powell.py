@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from cqreg._effects.responses import Latent, Response
-from cqreg._errors import CQRegError, SpecificationWarning
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import CQRegError, SpecificationWarning, Unidentified
 from cqreg._estimators.scale_shape import residual_scale, selection_statistic
 from cqreg._estimators.selection import SelectionFit
 from cqreg._fit.solution import Note, Solution
@@ -20,7 +19,7 @@ from cqreg._models.families.pairwise_selection import (
     PairwiseSelectionModel,
     SelectionOptions,
 )
-from cqreg._models.families.selection import SLIGHT_SELECTION
+from cqreg._models.shared.selection import SLIGHT_SELECTION
 from cqreg._support.arrays import Positions
 
 _CLEARLY_VARIES = 5e-3

@@ -13,8 +13,6 @@ from cqreg._design.conditioning import conditioning_variables
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, FormulaError
 from cqreg._estimators.blundell_powell import BlundellPowellProblem, PairwiseQuantile
-from cqreg._estimators.control import Controls, untrimmed_rows
-from cqreg._estimators.degenerate import rows_on_a_plane
 from cqreg._estimators.guided import Candidates
 from cqreg._fit import describe
 from cqreg._fit.notes import guide_notes
@@ -22,7 +20,6 @@ from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
 from cqreg._inference.sandwich import blundell_powell_covariance
-from cqreg._models.families.base import AT_ZERO
 from cqreg._models.families.pairwise import (
     NO_INTERCEPT,
     PairwiseModel,
@@ -30,10 +27,13 @@ from cqreg._models.families.pairwise import (
     pair_fact,
     slope_positions,
 )
+from cqreg._models.shared.base import AT_ZERO
+from cqreg._models.shared.degenerate import rows_on_a_plane
 from cqreg._results.semiparametric import BlundellPowellResults
 from cqreg._support import checks, weighted
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
+from cqreg.first_stage._controls import Controls, untrimmed_rows
 
 
 def _truth(name: str, value: object) -> bool:

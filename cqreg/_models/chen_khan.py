@@ -8,7 +8,6 @@ from typing import Any
 
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import SpecificationWarning
-from cqreg._estimators.degenerate import rows_on_a_plane
 from cqreg._fit.extras import ScaleTest
 from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.solution import Note, Solution
@@ -17,6 +16,7 @@ from cqreg._models.families.pairwise_selection import (
     PairwiseSelectionModel,
     SelectionOptions,
 )
+from cqreg._models.shared.degenerate import rows_on_a_plane
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 

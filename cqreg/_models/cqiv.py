@@ -11,9 +11,7 @@ import numpy as np
 from cqreg._design.control_terms import ControlTerms
 from cqreg._errors import CQRegError
 from cqreg._estimators.absorbed.estimator import Rule
-from cqreg._estimators.censored import uncensored
 from cqreg._estimators.censored_iv import CensoredIV
-from cqreg._estimators.control import learn_terms
 from cqreg._estimators.three_step import Steps
 from cqreg._fit import describe
 from cqreg._fit.absorbed import AbsorbedSolution
@@ -22,18 +20,20 @@ from cqreg._fit.notes.absorbed_notes import on_dummies
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
 from cqreg._formula.absorbed import absorbs
-from cqreg._models.families.base import AT_ZERO
 from cqreg._models.families.quantile import (
     QUANTILE,
     QuantileModel,
     QuantileOptions,
     first_stage_for,
 )
+from cqreg._models.shared.base import AT_ZERO
+from cqreg._models.shared.censored import uncensored
 from cqreg._results.by_quantile import QuantileResults
 from cqreg._solvers.likelihood.binary import LINKS
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultText, is_default
 from cqreg.first_stage._base import FirstStage
+from cqreg.first_stage._controls import learn_terms
 
 _DIAGNOSTICS = (
     "k0", "pct_j0", "cutoff", "pct_above", "pct_j1", "pct_j0_in_j1", "n_j1_not_j0",

@@ -16,7 +16,7 @@ from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.moment_tests import Assumption
 from cqreg._models.families.likelihood import likelihood_solution
-from cqreg._models.families.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
+from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
 from cqreg._results.parametric import HeckmanResults
 from cqreg._support import checks
 from cqreg._support.arrays import Positions

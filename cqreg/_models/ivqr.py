@@ -13,7 +13,7 @@ from cqreg._estimators.ivqr.estimator import Recipe
 from cqreg._fit.ivqr import solve
 from cqreg._fit.options import Inference, Options, Quantiles
 from cqreg._fit.solution import Solution
-from cqreg._models.families.base import Model
+from cqreg._models.shared.base import Model
 from cqreg._results.ivqr import IVQRResults
 from cqreg._support import checks
 from cqreg._support.arrays import Positions

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from cqreg._errors import CQRegError
-from cqreg._estimators.censored import uncensored
 from cqreg._fit.absorbed import AbsorbedSolution
 from cqreg._fit.notes.absorbed_notes import on_dummies
 from cqreg._fit.options import Inference, Quantiles
@@ -20,6 +19,7 @@ from cqreg._models.families.quantile import (
     QuantileOptions,
     first_stage_for,
 )
+from cqreg._models.shared.censored import uncensored
 from cqreg._results.by_quantile import QuantileResults
 from cqreg._support import checks
 from cqreg.first_stage._base import FirstStage

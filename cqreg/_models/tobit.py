@@ -20,9 +20,9 @@ from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.moment_tests import Assumption
-from cqreg._models.families.base import AT_ZERO
-from cqreg._models.families.control_function import ControlFunctionModel, ControlOptions
 from cqreg._models.families.likelihood import likelihood_solution
+from cqreg._models.shared.base import AT_ZERO
+from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
 from cqreg._results.parametric import LikelihoodResults
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions

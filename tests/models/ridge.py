@@ -8,7 +8,7 @@ import numpy as np
 from cqreg._effects.responses import Latent
 from cqreg._fit.options import Inference, Options, option
 from cqreg._fit.solution import Solution
-from cqreg._models.families.base import Model
+from cqreg._models.shared.base import Model
 from cqreg._results.base import Results
 from cqreg._support import checks
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import cqreg
 from cqreg._catalogue import models
 from cqreg._cli import main
-from cqreg._models.families.docstrings import described, share_parameters
+from cqreg._models.shared.docstrings import described, share_parameters
 from tests.models.ridge import Ridge
 from tests.results.examples import DATA
 

@@ -10,17 +10,18 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.control_terms import ControlTerms
+from cqreg._errors import OK, Unidentified
 from cqreg._estimators.absorbed.sample import AbsorbedSample, PlaneWithEffects
-from cqreg._estimators.censored import OK, CensoredSample, QuantileEstimate, Unidentified
 from cqreg._estimators.censored_iv import selecting
-from cqreg._estimators.control import Stage
 from cqreg._estimators.draws import Draw
 from cqreg._estimators.fitter import Fitter
 from cqreg._estimators.three_step import Scale, Steps, take_steps, three_step
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.estimable import aliased_places
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array
+from cqreg.first_stage._controls import Stage
 
 # `auto` takes one more step for each of these shares of the rows that a second limit holds.
 _SECOND_LIMIT = (0.01, 0.08)

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cqreg._estimators.absorbed.estimator import AbsorbedEstimator
-from cqreg._estimators.censored import QuantileEstimate
-from cqreg._estimators.control import ControlledDesign
 from cqreg._estimators.refit import FullRefit
+from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._solvers.absorbed.factors import Runs
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True)

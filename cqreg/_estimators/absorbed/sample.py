@@ -7,8 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cqreg._estimators.censored import COLLAPSED, FEW_ROWS, NO_ROWS, CensoredSample, Unidentified
-from cqreg._estimators.control import Stage
+from cqreg._errors import FEW_ROWS, NO_ROWS, Unidentified
+from cqreg._models.shared.censored import COLLAPSED, CensoredSample
 from cqreg._solvers.absorbed.binary import binary_index
 from cqreg._solvers.absorbed.factors import Factors, Runs
 from cqreg._solvers.absorbed.levels import best_effects
@@ -18,6 +18,7 @@ from cqreg._solvers.likelihood.binary import probability
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._solvers.sums import check_loss
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import Stage
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cqreg._design.limits import Limits
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import Unidentified
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.whitening import Whitened

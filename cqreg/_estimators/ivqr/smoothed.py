@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import Unidentified
 from cqreg._estimators.ivqr.equation import Equation
 from cqreg._support import weighted
 from cqreg._support.arrays import Array

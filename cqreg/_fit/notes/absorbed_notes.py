@@ -13,14 +13,14 @@ from cqreg._design.design import Design
 from cqreg._errors import ConvergenceWarning, CQRegError, SpecificationWarning
 from cqreg._estimators.absorbed.estimator import is_certified, least_biased_step
 from cqreg._estimators.absorbed.jackknife import Part
-from cqreg._estimators.censored import QuantileEstimate
-from cqreg._estimators.control import Controls
 from cqreg._fit.solution import Note
 from cqreg._inference.absorbed import absorbed_covariance
 from cqreg._inference.instruments import instrument_strength
+from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted, listing
 from cqreg.first_stage._absorbed import WithEffects
+from cqreg.first_stage._controls import Controls
 from cqreg.first_stage._quantile import Quantile
 
 # The rows of a group expected on the thinner side of the quantile, below which the bias is not

@@ -8,8 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._errors import ConvergenceWarning, SpecificationWarning, WeakInstrumentWarning
-from cqreg._estimators.censored import Unidentified
+from cqreg._errors import (
+    ConvergenceWarning,
+    SpecificationWarning,
+    Unidentified,
+    WeakInstrumentWarning,
+)
 from cqreg._estimators.ivqr.equation import Equation
 from cqreg._estimators.ivqr.estimator import Estimator, IVEstimate
 from cqreg._fit.describe import identification_advice

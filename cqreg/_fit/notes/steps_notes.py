@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from cqreg._errors import ConvergenceWarning, SpecificationWarning
 from cqreg._estimators.absorbed.sample import AbsorbedSample
-from cqreg._estimators.censored import DOUBTFUL, CensoredSample, QuantileEstimate
 from cqreg._estimators.three_step import CLEAR_GAIN, Steps
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
 from cqreg._inference.borderline import borderline_rows, lead_on_limit
+from cqreg._models.shared.censored import DOUBTFUL, CensoredSample, QuantileEstimate
 
 # The paper advises changing the specification where J1 leaves out much of J0.
 _LEAST_OVERLAP = 80

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._errors import ConvergenceWarning
-from cqreg._estimators.censored import OK
+from cqreg._errors import OK, ConvergenceWarning
 from cqreg._estimators.maximum_likelihood import LikelihoodEstimate
 from cqreg._fit.extras import Likelihood
 from cqreg._fit.options import Inference

@@ -18,7 +18,7 @@ from cqreg._fit.pipeline import with_analytic_covariance
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.estimates import Estimates
-from cqreg._models.families.base import Model
+from cqreg._models.shared.base import Model
 from cqreg._results.semiparametric import Refits
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.pair_sums import KERNELS

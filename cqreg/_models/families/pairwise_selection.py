@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from cqreg._design.conditioning import conditioning_variables
-from cqreg._errors import FormulaError, NotIdentifiedError
-from cqreg._estimators.censored import OK, Unidentified
+from cqreg._errors import OK, FormulaError, NotIdentifiedError, Unidentified
 from cqreg._estimators.differences import Smoothing
 from cqreg._estimators.propensity import (
     Propensity,
@@ -43,7 +42,7 @@ from cqreg._models.families.pairwise import (
     pair_fact,
     slope_positions,
 )
-from cqreg._models.families.selection import NO_EXCLUSION, SelectionModel
+from cqreg._models.shared.selection import NO_EXCLUSION, SelectionModel
 from cqreg._results.semiparametric import SelectionRefits, SelectionResults
 from cqreg._solvers.smoothing.neighbours import Windows, whitened_points
 from cqreg._solvers.whitening import Whitened

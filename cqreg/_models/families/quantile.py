@@ -10,16 +10,15 @@ import numpy as np
 
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
-from cqreg._estimators.degenerate import rows_on_fit, without_flat_directions
-from cqreg._estimators.null_models import null_objective
 from cqreg._estimators.refit import Estimator, FullRefit, Refit
 from cqreg._fit.notes import absorbed_notes
 from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.options import ConventionOptions, Quantiles
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.sandwich import quantile_covariance
-from cqreg._models.families.control_function import ControlFunctionModel, ControlOptions
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
+from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
+from cqreg._models.shared.degenerate import null_objective, rows_on_fit, without_flat_directions
 from cqreg._results.by_quantile import QuantileResults
 from cqreg._support import checks
 from cqreg._support.arrays import Array

@@ -19,7 +19,7 @@ from cqreg._fit.pipeline import make_record, require_room
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Solution
 from cqreg._fit.spellings import FIT_KEYWORDS, MODEL_KEYWORDS
-from cqreg._models.families.inputs import read_inputs
+from cqreg._models.shared.inputs import read_inputs
 from cqreg._results.backing import Backing
 from cqreg._results.base import Results
 from cqreg._saving import documents

@@ -8,7 +8,7 @@ from cqreg._design.arrays import ArrayTable
 from cqreg._design.setup import Setup
 from cqreg._errors import FormulaError
 from cqreg._fit.options import Options
-from cqreg._models.families.base import Model, OptionsT, Self
+from cqreg._models.shared.base import Model, OptionsT, Self
 
 # Within this many standard errors of zero, a correction for selection hardly moves least squares.
 SLIGHT_SELECTION = 1.0

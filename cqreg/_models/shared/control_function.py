@@ -8,16 +8,16 @@ from typing import TypeVar
 
 from cqreg._effects.absorbed import shifts_of
 from cqreg._effects.predictor import Predictor
-from cqreg._estimators.control import ControlledDesign
 from cqreg._fit import describe
 from cqreg._fit.options import Options, option
 from cqreg._fit.record import Record
-from cqreg._models.families.base import Model
+from cqreg._models.shared.base import Model
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.threads import serial_blas
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
+from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cqreg._estimators.censored import CensoredSample, QuantileEstimate
+from cqreg._design.limits import Limits
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.estimable import aliased_places
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
 from cqreg._solvers.whitening import Whitened, factorise
@@ -59,3 +60,20 @@ def rows_on_a_plane(regressors: Array, y: Array, weights: Array, q: float) -> tu
     matrix = matrix[factor.kept]
     fit = QuantileProblem(matrix, whitened, y).solve(q, weights).coefficients @ matrix
     return int(np.count_nonzero(np.abs(y - fit) <= 1e-9 * y.std())), len(matrix), len(y)
+
+
+def null_objective(outcome: Array, weights: Array, limits: Limits, q: float) -> float:
+    """The lowest value of Powell's objective over all constants.
+
+    A row's loss is flat below its lower limit, falls from there to its outcome, rises to its upper
+    limit and is flat again. So the sum is lowest at one of those points, and its values at all of
+    them follow from its slopes.
+    """
+    bounds = (np.broadcast_to(c, outcome.shape) for c in (limits.lower, outcome, limits.upper))
+    points = np.clip(np.concatenate(list(bounds)), outcome.min(), outcome.max())
+    bends = np.concatenate([-q * weights, weights, (q - 1) * weights])
+    order = np.argsort(points)
+    points, slopes = points[order], np.cumsum(bends[order])
+    changes = np.r_[0.0, np.cumsum(slopes[:-1] * np.diff(points))]
+    residuals = outcome - limits.clip(np.full(len(outcome), points[changes.argmin()]))
+    return float(weights @ (residuals * (q - (residuals < 0))))

@@ -11,23 +11,17 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
-from cqreg._estimators.control import Stage
+from cqreg._errors import FEW_ROWS, NO_ROWS, OK, Unidentified
 from cqreg._solvers.quantile import order
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
 from cqreg._solvers.sums import check_loss
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask
+from cqreg.first_stage._controls import Stage
 
-OK = "ok"
-NO_ROWS = "not identified: no row is selected"
-FEW_ROWS = "not identified: too few rows are selected"
 COLLAPSED = "not identified: the fit collapses onto the limit"
 NO_GAIN = "not identified: no fit is clearly better than the limit itself"
 DOUBTFUL = "unreliable: the fit is no better than the limit itself"
-
-
-class Unidentified(Exception):
-    """A step has no sound fit. The argument is the status to report."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import re
 from collections import ChainMap
 from collections.abc import Callable, Collection
 
-from cqreg._models.families.base import AnyModel
+from cqreg._models.shared.base import AnyModel
 
 _HEADING = "Parameters\n----------\n"
 _NEXT_SECTION = re.compile(r"\n\n(?=\w[\w ]*\n-{4,}\n)|\Z")
