@@ -18,11 +18,11 @@ from cqreg._errors import (
 from cqreg._models.ahn_powell import AhnPowell
 from cqreg._models.blundell_powell import BlundellPowell
 from cqreg._models.chen_khan import ChenKhan
-from cqreg._models.cqiv import CQIV
 from cqreg._models.heckman import Heckman
 from cqreg._models.ivqr import IVQR
-from cqreg._models.quantreg import QuantReg
-from cqreg._models.scfcq import SCFCQ
+from cqreg._models.quantile.cqiv import CQIV
+from cqreg._models.quantile.quantreg import QuantReg
+from cqreg._models.quantile.scfcq import SCFCQ
 from cqreg._models.shared.docstrings import share_parameters as _share_parameters
 from cqreg._models.tobit import Tobit
 from cqreg._reading import read_data

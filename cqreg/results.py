@@ -3,9 +3,9 @@
 from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
+from cqreg._models.quantile.results import QuantileResults
 from cqreg._report.summary import Summary, SummaryWithFrames
 from cqreg._results.base import Results
-from cqreg._results.by_quantile import QuantileResults
 from cqreg._results.coefficients import EstimateTable
 from cqreg._results.contrasts import Contrasts, TermTests
 from cqreg._results.first_stage import FirstStageResults

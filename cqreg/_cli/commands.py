@@ -13,7 +13,7 @@ from cqreg._cli import flags, letter_case
 from cqreg._cli.flags import Flag
 from cqreg._cli.output import STYLE_FLAGS, Output, Report
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._models.cqiv import CQIV
+from cqreg._models.quantile.cqiv import CQIV
 from cqreg._reading import read_data
 from cqreg._stata import stata as run_stata
 from cqreg._support import checks

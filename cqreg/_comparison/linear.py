@@ -22,7 +22,7 @@ from cqreg._effects.marginal import marginal_effects
 from cqreg._effects.responses import Latent
 from cqreg._errors import CQRegError, CQRegWarning
 from cqreg._inference.estimates import Estimates
-from cqreg._models.quantreg import QuantReg
+from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._support.arrays import Array
 from cqreg._support.checks import listing, suggestion
 

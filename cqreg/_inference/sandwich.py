@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from cqreg._estimators.blundell_powell import BlundellPowellProblem, PairwiseQuantile
-from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
-from cqreg._solvers.smoothing import density
-from cqreg._solvers.whitening import gram
 from cqreg._support.arrays import Array, Positions, blocks
 from cqreg.first_stage._base import ByRows
-from cqreg.first_stage._controls import ControlledDesign
 
 
 def outer_sum(influence: ByRows | Array, n: int, clusters: Positions | None) -> Array:
@@ -63,83 +58,6 @@ def quantile_sandwich(
 def share_below(residuals: Array, rounding: float) -> Array:
     share: Array = np.where(np.abs(residuals) <= rounding, 0.5, residuals < 0)
     return share
-
-
-@dataclass(frozen=True)
-class _Linearised:
-    """One quantile's fit: `bread` is the inverse Jacobian, from whitened scores to coefficients."""
-
-    sample: CensoredSample
-    coefficients: Array
-    rows: Array
-    width: float
-    bread: Array
-
-    @classmethod
-    def of(cls, sample: CensoredSample, estimate: QuantileEstimate) -> _Linearised:
-        assert estimate.plane is not None
-        assert estimate.fitted_rows is not None
-        problem, rows, plane = sample.problem, estimate.fitted_rows, estimate.plane
-        residuals = problem.outcome - plane.coefficients @ problem.regressors
-        width = density.bandwidth(residuals[rows], estimate.q) or sample.rounding
-        fit = cls(sample, plane.coefficients, rows, width, np.empty(0))
-        whitened, jacobian = problem.whitened, np.zeros((len(problem.regressors),) * 2)
-        for block in blocks(len(rows), 8 + len(jacobian)):
-            jacobian += gram(whitened.rows[:, block], fit.densities(block))
-        # The columns that were fitted span this subspace of the whitened coordinates.
-        span = np.linalg.qr(whitened.upper[:, ~plane.aliased])[0]
-        bread = whitened.inverse @ span @ np.linalg.pinv(span.T @ jacobian @ span, 1e-15) @ span.T
-        return cls(sample, plane.coefficients, rows, width, bread)
-
-    def fit(self, block: slice) -> Array:
-        values: Array = self.coefficients @ self.sample.problem.regressors[:, block]
-        return values
-
-    def weights(self, block: slice) -> Array:
-        return self.sample.weights[block] * self.rows[block]
-
-    def densities(self, block: slice) -> Array:
-        """Each row's weight times its part in the density of the residuals at zero."""
-        fit, limits = self.fit(block), self.sample.limits[block]
-        room = (limits.lower - fit, limits.upper - fit) if limits else ()
-        residuals = self.sample.problem.outcome[block] - fit
-        return self.weights(block) * density.kernel_weights(residuals, self.width, *room)
-
-    def pulls(self, block: slice, weights: Array) -> Array:
-        pulled: Array = self.bread @ self.sample.problem.whitened.rows[:, block] * weights
-        return pulled
-
-
-def quantile_covariance(
-    controlled: ControlledDesign,
-    sample: CensoredSample,
-    estimates: Sequence[QuantileEstimate],
-    clusters: Positions | None,
-) -> Array:
-    """Theorem 1 of the 2015 paper and theorem 5 of Wang's, across the identified quantiles."""
-    fits, y = [_Linearised.of(sample, estimate) for estimate in estimates], sample.problem.outcome
-
-    def pulls(block: slice) -> Array:
-        return np.vstack([fit.pulls(block, fit.weights(block)) for fit in fits])
-
-    def below(block: slice) -> Array:
-        return np.array([share_below(y[block] - fit.fit(block), sample.rounding) for fit in fits])
-
-    def loadings(slopes: Array) -> ByRows:
-        def by_rows(block: slice) -> Array:
-            tilts = (fit.coefficients[-len(slopes) :] @ slopes[:, block] for fit in fits)
-            pairs = zip(fits, tilts, strict=True)
-            return np.vstack(
-                [fit.pulls(block, -fit.densities(block) * tilt) for fit, tilt in pairs]
-            )
-
-        return by_rows
-
-    first_stage, controls = None, controlled.stage.controls
-    if controls is not None:
-        first_stage = controls.influence([loadings(s) for s in controlled.control_slopes()])
-    quantiles = np.array([estimate.q for estimate in estimates])
-    return quantile_sandwich(quantiles, pulls, below, first_stage, len(y), clusters)
 
 
 def blundell_powell_covariance(

@@ -14,7 +14,7 @@ from cqreg._estimators.ivqr.equation import Equation, Variables
 from cqreg._estimators.ivqr.inverse import find_root, nearest_root
 from cqreg._estimators.ivqr.selection import Selector
 from cqreg._estimators.ivqr.smoothed import NO_SOLUTION, Ramp, Smoothing
-from cqreg._estimators.three_step import ROWS_A_COEFFICIENT
+from cqreg._models.quantile.three_step import ROWS_A_COEFFICIENT
 from cqreg._models.shared.censored import COLLAPSED
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.quantile.problem import Plane

@@ -12,7 +12,7 @@ import numpy as np
 
 from cqreg._design.columns import distinct
 from cqreg._estimators.ivqr.equation import Variables
-from cqreg._estimators.step_one import PROBABILITY_ROUNDING, StepOne
+from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING, StepOne
 from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
 from cqreg._solvers.whitening import Whitened

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from cqreg._errors import CQRegWarning, FormulaError
-from cqreg._models.cqiv import CQIV
-from cqreg._models.quantreg import QuantReg
+from cqreg._models.quantile.cqiv import CQIV
+from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._stata.call import Call, Computed, keywords, share
 from cqreg._stata.commands.base import Additions, Command, Stored
 from cqreg._stata.numlist import number_list

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cqreg._models.quantreg import QuantReg
+from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._stata.call import Call, share
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Command, Stored, WithVce
 from cqreg._stata.numlist import number_list

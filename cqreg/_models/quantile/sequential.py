@@ -9,12 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cqreg._errors import OK
-from cqreg._estimators.compiled_fitter import Setting, compiled_fitter, copy, report, setting_of
-from cqreg._estimators.compiled_stage import is_brief
-from cqreg._estimators.draws import Draw
-from cqreg._estimators.fitter import Fit, Fitter
-from cqreg._estimators.moves import fit_all, fit_clear, objective_at_limit
-from cqreg._estimators.three_step import gain, verdict
+from cqreg._models.quantile.compiled.fitter import (
+    Setting,
+    compiled_fitter,
+    copy,
+    report,
+    setting_of,
+)
+from cqreg._models.quantile.compiled.stage import is_brief
+from cqreg._models.quantile.draws import Draw
+from cqreg._models.quantile.fitter import Fit, Fitter
+from cqreg._models.quantile.moves import fit_all, fit_clear, objective_at_limit
+from cqreg._models.quantile.three_step import gain, verdict
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import inlined_routine, kernel, routine
 from cqreg._solvers.quantile import band

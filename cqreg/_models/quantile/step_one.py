@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._estimators.compiled_stage import shift
+from cqreg._models.quantile.compiled.stage import shift
 from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.jit import inlined_routine, inner_loop
 from cqreg._solvers.likelihood.binary import fit_binary, probability, refit_binary

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cqreg._estimators.absorbed.sample import AbsorbedSample
 from cqreg._inference.leverage import FittedRows
+from cqreg._models.quantile.absorbed.sample import AbsorbedSample
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._support.arrays import Array, Mask
 

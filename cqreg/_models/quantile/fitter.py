@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
-from cqreg._estimators.step_one import PROBABILITY_ROUNDING
+from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING
 from cqreg._models.shared.censored import CensoredSample, Selection
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.absorbed import Absorbed
-from cqreg._estimators.absorbed.estimator import AbsorbedEstimator, Rule
-from cqreg._estimators.absorbed.jackknife import Part, Replicator, jackknife
-from cqreg._estimators.absorbed.sample import AbsorbedSample, PlaneWithEffects
 from cqreg._fit.extras import AbsorbedEffects, Deferred
-from cqreg._fit.notes import absorbed_notes
 from cqreg._fit.solution import Solution
-from cqreg._inference.absorbed import absorbed_covariance, effect_errors
+from cqreg._models.quantile.absorbed import notes as absorbed_notes
+from cqreg._models.quantile.absorbed.covariance import absorbed_covariance, effect_errors
+from cqreg._models.quantile.absorbed.estimator import AbsorbedEstimator, Rule
+from cqreg._models.quantile.absorbed.jackknife import Part, Replicator, jackknife
+from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffects
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.factors import Factors
 from cqreg._support.arrays import Array

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cqreg._estimators.absorbed.jackknife import Part
-from cqreg._estimators.absorbed.sample import AbsorbedSample, PlaneWithEffects
+from cqreg._models.quantile.absorbed.jackknife import Part
+from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffects
 from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.smoothing import density

@@ -10,25 +10,20 @@ import numpy as np
 
 from cqreg._design.control_terms import ControlTerms
 from cqreg._errors import CQRegError
-from cqreg._estimators.absorbed.estimator import Rule
-from cqreg._estimators.censored_iv import CensoredIV
-from cqreg._estimators.three_step import Steps
 from cqreg._fit import describe
-from cqreg._fit.absorbed import AbsorbedSolution
-from cqreg._fit.notes import steps_notes
-from cqreg._fit.notes.absorbed_notes import on_dummies
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
 from cqreg._formula.absorbed import absorbs
-from cqreg._models.families.quantile import (
-    QUANTILE,
-    QuantileModel,
-    QuantileOptions,
-    first_stage_for,
-)
+from cqreg._models.quantile import steps_notes
+from cqreg._models.quantile.absorbed.estimator import Rule
+from cqreg._models.quantile.absorbed.notes import on_dummies
+from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
+from cqreg._models.quantile.base import QUANTILE, QuantileModel, QuantileOptions, first_stage_for
+from cqreg._models.quantile.censored_iv import CensoredIV
+from cqreg._models.quantile.results import QuantileResults
+from cqreg._models.quantile.three_step import Steps
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import uncensored
-from cqreg._results.by_quantile import QuantileResults
 from cqreg._solvers.likelihood.binary import LINKS
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultText, is_default

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqreg._estimators.absorbed.estimator import AbsorbedEstimator
-from cqreg._estimators.refit import FullRefit
+from cqreg._models.quantile.absorbed.estimator import AbsorbedEstimator
+from cqreg._models.quantile.refit import FullRefit
 from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._solvers.absorbed.factors import Runs
 from cqreg._support.arrays import Array, Mask

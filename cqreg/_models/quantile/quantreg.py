@@ -7,20 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from cqreg._errors import CQRegError
-from cqreg._fit.absorbed import AbsorbedSolution
-from cqreg._fit.notes.absorbed_notes import on_dummies
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Solution
 from cqreg._formula.absorbed import absorbs
-from cqreg._inference import sparsity
-from cqreg._models.families.quantile import (
-    QUANTILE,
-    QuantileModel,
-    QuantileOptions,
-    first_stage_for,
-)
+from cqreg._models.quantile import covariance as sparsity
+from cqreg._models.quantile.absorbed.notes import on_dummies
+from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
+from cqreg._models.quantile.base import QUANTILE, QuantileModel, QuantileOptions, first_stage_for
+from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.shared.censored import uncensored
-from cqreg._results.by_quantile import QuantileResults
 from cqreg._support import checks
 from cqreg.first_stage._base import FirstStage
 

@@ -11,11 +11,11 @@ import numpy as np
 from cqreg._design.absorbed import Absorbed
 from cqreg._design.design import Design
 from cqreg._errors import ConvergenceWarning, CQRegError, SpecificationWarning
-from cqreg._estimators.absorbed.estimator import is_certified, least_biased_step
-from cqreg._estimators.absorbed.jackknife import Part
 from cqreg._fit.solution import Note
-from cqreg._inference.absorbed import absorbed_covariance
 from cqreg._inference.instruments import instrument_strength
+from cqreg._models.quantile.absorbed.covariance import absorbed_covariance
+from cqreg._models.quantile.absorbed.estimator import is_certified, least_biased_step
+from cqreg._models.quantile.absorbed.jackknife import Part
 from cqreg._models.shared.censored import QuantileEstimate
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted, listing

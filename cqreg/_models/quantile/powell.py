@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cqreg._errors import OK, Unidentified
-from cqreg._estimators.fitter import Fitter
-from cqreg._estimators.three_step import Scale, Steps, beats, gain, three_step, verdict
+from cqreg._models.quantile.fitter import Fitter
+from cqreg._models.quantile.three_step import Scale, Steps, beats, gain, three_step, verdict
 from cqreg._models.shared.censored import NO_GAIN, CensoredSample, QuantileEstimate
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from cqreg._errors import ConvergenceWarning, SpecificationWarning
-from cqreg._estimators.absorbed.sample import AbsorbedSample
-from cqreg._estimators.three_step import CLEAR_GAIN, Steps
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
-from cqreg._inference.borderline import borderline_rows, lead_on_limit
+from cqreg._models.quantile.absorbed.sample import AbsorbedSample
+from cqreg._models.quantile.borderline import borderline_rows, lead_on_limit
+from cqreg._models.quantile.three_step import CLEAR_GAIN, Steps
 from cqreg._models.shared.censored import DOUBTFUL, CensoredSample, QuantileEstimate
 
 # The paper advises changing the specification where J1 leaves out much of J0.

@@ -3,8 +3,8 @@
 Python gives them a `Fitter`, and a kernel a `CompiledFitter`.
 """
 
-from cqreg._estimators import compiled_fitter
-from cqreg._estimators.fitter import Fit, Fitter
+from cqreg._models.quantile.compiled import fitter as compiled_fitter
+from cqreg._models.quantile.fitter import Fit, Fitter
 from cqreg._solvers.jit import compiled_as
 
 

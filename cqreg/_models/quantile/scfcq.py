@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cqreg._errors import CQRegError, SpecificationWarning
-from cqreg._estimators.sequential import Sequential, Walk
 from cqreg._fit import describe
-from cqreg._fit.notes import steps_notes
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.families.quantile import QuantileModel, QuantileOptions
+from cqreg._models.quantile import steps_notes
+from cqreg._models.quantile.base import QuantileModel, QuantileOptions
+from cqreg._models.quantile.results import QuantileResults
+from cqreg._models.quantile.sequential import Sequential, Walk
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import uncensored
-from cqreg._results.by_quantile import QuantileResults
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultFloat, is_default
 from cqreg.first_stage import _registry

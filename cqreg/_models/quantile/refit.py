@@ -9,9 +9,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from cqreg._estimators.compiled_fitter import Setting, copy, setting_of
-from cqreg._estimators.compiled_stage import CompiledStage, compiled_stage, restage
-from cqreg._estimators.draws import Batched, Draw, Fill
+from cqreg._models.quantile.compiled.fitter import Setting, copy, setting_of
+from cqreg._models.quantile.compiled.stage import CompiledStage, compiled_stage, restage
+from cqreg._models.quantile.draws import Batched, Draw, Fill
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import kernel, loop
 from cqreg._solvers.products import combine

@@ -9,8 +9,14 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.control_terms import ControlTerms
-from cqreg._estimators.compiled_fitter import Setting, compiled_fitter, copy, report, setting_of
-from cqreg._estimators.compiled_stage import (
+from cqreg._models.quantile.compiled.fitter import (
+    Setting,
+    compiled_fitter,
+    copy,
+    report,
+    setting_of,
+)
+from cqreg._models.quantile.compiled.stage import (
     CompiledStage,
     at_zero_and_one,
     compiled_stage,
@@ -18,11 +24,11 @@ from cqreg._estimators.compiled_stage import (
     is_brief,
     restage,
 )
-from cqreg._estimators.draws import Draw, Fill
-from cqreg._estimators.fitter import Fitter
-from cqreg._estimators.powell import powell, powell_again
-from cqreg._estimators.step_one import CompiledStepOne, StepOne, refit_step_one
-from cqreg._estimators.three_step import Scale, Steps, take_steps, three_step
+from cqreg._models.quantile.draws import Draw, Fill
+from cqreg._models.quantile.fitter import Fitter
+from cqreg._models.quantile.powell import powell, powell_again
+from cqreg._models.quantile.step_one import CompiledStepOne, StepOne, refit_step_one
+from cqreg._models.quantile.three_step import Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import kernel
 from cqreg._solvers.quantile import band

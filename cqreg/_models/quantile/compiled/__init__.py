@@ -1,0 +1,1 @@
+"""Bootstrap replications in compiled code."""
