@@ -19,7 +19,7 @@ from cqreg._models.ahn_powell import AhnPowell
 from cqreg._models.blundell_powell import BlundellPowell
 from cqreg._models.chen_khan import ChenKhan
 from cqreg._models.heckman import Heckman
-from cqreg._models.ivqr import IVQR
+from cqreg._models.ivqr.model import IVQR
 from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ

@@ -3,13 +3,13 @@
 from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
+from cqreg._models.ivqr.results import IVQRResults
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._report.summary import Summary, SummaryWithFrames
 from cqreg._results.base import Results
 from cqreg._results.coefficients import EstimateTable
 from cqreg._results.contrasts import Contrasts, TermTests
 from cqreg._results.first_stage import FirstStageResults
-from cqreg._results.ivqr import IVQRResults
 from cqreg._results.margins import MarginalEffects
 from cqreg._results.parametric import HeckmanResults, LikelihoodResults
 from cqreg._results.semiparametric import BlundellPowellResults, SelectionResults

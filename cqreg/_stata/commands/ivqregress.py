@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cqreg._models.ivqr import IVQR
+from cqreg._models.ivqr.model import IVQR
 from cqreg._stata.call import Call
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Command, Stored, WithVce
 from cqreg._stata.commands.qreg import QUANTILES

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._errors import Unidentified
-from cqreg._estimators.ivqr.equation import Equation
+from cqreg._models.ivqr.equation import Equation
 from cqreg._support import weighted
 from cqreg._support.arrays import Array
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from cqreg._estimators.ivqr.arrangement import Arrangement
 from cqreg._fit.extras import Extra, RowsFitted
-from cqreg._fit.ivqr import FittedMoments
 from cqreg._fit.options import Quantiles
 from cqreg._inference.hypotheses import HypothesisTest
+from cqreg._models.ivqr.arrangement import Arrangement
+from cqreg._models.ivqr.figure import robust_set_figure
+from cqreg._models.ivqr.solution import FittedMoments
 from cqreg._models.shared.degenerate import null_objective
-from cqreg._report.robust_set import robust_set_figure
 from cqreg._results.backing import Backing
 from cqreg._results.by_quantile import ByQuantile
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._design.columns import distinct
-from cqreg._estimators.ivqr.equation import Variables
+from cqreg._models.ivqr.equation import Variables
 from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING, StepOne
 from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem

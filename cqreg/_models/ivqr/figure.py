@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cqreg._inference.estimates import Estimates
-from cqreg._inference.robust_set import Inversion, in_words
+from cqreg._models.ivqr.robust_set import Inversion, in_words
 from cqreg._report import plots
 from cqreg._report.layout import quantile_label
 

@@ -9,7 +9,7 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
 from cqreg._errors import FormulaError
-from cqreg._estimators.ivqr.equation import Variables
+from cqreg._models.ivqr.equation import Variables
 from cqreg._solvers.whitening import factorise
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing

@@ -14,14 +14,14 @@ from cqreg._errors import (
     Unidentified,
     WeakInstrumentWarning,
 )
-from cqreg._estimators.ivqr.equation import Equation
-from cqreg._estimators.ivqr.estimator import Estimator, IVEstimate
 from cqreg._fit.describe import identification_advice
 from cqreg._fit.first_stage import WEAK
 from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.solution import Note
-from cqreg._inference.ivqr import conditional_strengths
-from cqreg._inference.robust_set import RankScoreTest, in_words
+from cqreg._models.ivqr.equation import Equation
+from cqreg._models.ivqr.estimator import Estimator, IVEstimate
+from cqreg._models.ivqr.inference import conditional_strengths
+from cqreg._models.ivqr.robust_set import RankScoreTest, in_words
 from cqreg._support.arrays import Positions
 from cqreg._support.checks import counted, listing
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, NotIdentifiedError
-from cqreg._estimators.ivqr.arrangement import Arrangement
-from cqreg._estimators.ivqr.estimator import Recipe
-from cqreg._fit.ivqr import solve
 from cqreg._fit.options import Inference, Options, Quantiles
 from cqreg._fit.solution import Solution
+from cqreg._models.ivqr.arrangement import Arrangement
+from cqreg._models.ivqr.estimator import Recipe
+from cqreg._models.ivqr.results import IVQRResults
+from cqreg._models.ivqr.solution import solve
 from cqreg._models.shared.base import Model
-from cqreg._results.ivqr import IVQRResults
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 from cqreg._support.defaults import DefaultText, is_default

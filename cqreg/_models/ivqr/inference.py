@@ -9,12 +9,12 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cqreg._errors import Unidentified
-from cqreg._estimators.ivqr.equation import Equation, Variables
-from cqreg._estimators.ivqr.estimator import IVEstimate
-from cqreg._estimators.ivqr.smoothed import ramp
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.instruments import instrument_strength
 from cqreg._inference.sandwich import as_rows, quantile_sandwich, share_below
+from cqreg._models.ivqr.equation import Equation, Variables
+from cqreg._models.ivqr.estimator import IVEstimate
+from cqreg._models.ivqr.smoothed import ramp
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage._base import FirstStageData

@@ -10,17 +10,18 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import CQRegError, NotIdentifiedError, Unidentified
-from cqreg._estimators.ivqr.arrangement import Arrangement
-from cqreg._estimators.ivqr.equation import Equation
-from cqreg._estimators.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
 from cqreg._fit import describe
 from cqreg._fit.extras import RowsFitted
-from cqreg._fit.notes import ivqr_notes
 from cqreg._fit.options import Quantiles
 from cqreg._fit.solution import Solution
-from cqreg._inference import hypotheses, ivqr
+from cqreg._inference import hypotheses
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.robust_set import Intervals, Inversion, RankScoreTest
+from cqreg._models.ivqr import inference as ivqr
+from cqreg._models.ivqr import notes as ivqr_notes
+from cqreg._models.ivqr.arrangement import Arrangement
+from cqreg._models.ivqr.equation import Equation
+from cqreg._models.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
+from cqreg._models.ivqr.robust_set import Intervals, Inversion, RankScoreTest
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.threads import serial_blas

@@ -15,10 +15,10 @@ from scipy.linalg import lapack
 from scipy.special import chdtri
 
 from cqreg._errors import Unidentified
-from cqreg._estimators.ivqr.equation import Equation
-from cqreg._estimators.ivqr.inverse import Profile, Scan
-from cqreg._inference.ivqr import clusters_among
 from cqreg._inference.sandwich import outer_sum
+from cqreg._models.ivqr.equation import Equation
+from cqreg._models.ivqr.inference import clusters_among
+from cqreg._models.ivqr.inverse import Profile, Scan
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.whitening import gram
 from cqreg._support.arrays import Array, Positions

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cqreg._errors import Unidentified
-from cqreg._estimators.ivqr.equation import Equation
+from cqreg._models.ivqr.equation import Equation
 from cqreg._support.arrays import Array
 
 NO_ROOT = "not identified: no value of the coefficient satisfies the instruments' moment condition"

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from cqreg._errors import FEW_ROWS, OK, Unidentified
-from cqreg._estimators.ivqr.equation import Equation, Variables
-from cqreg._estimators.ivqr.inverse import find_root, nearest_root
-from cqreg._estimators.ivqr.selection import Selector
-from cqreg._estimators.ivqr.smoothed import NO_SOLUTION, Ramp, Smoothing
+from cqreg._models.ivqr.equation import Equation, Variables
+from cqreg._models.ivqr.inverse import find_root, nearest_root
+from cqreg._models.ivqr.selection import Selector
+from cqreg._models.ivqr.smoothed import NO_SOLUTION, Ramp, Smoothing
 from cqreg._models.quantile.three_step import ROWS_A_COEFFICIENT
 from cqreg._models.shared.censored import COLLAPSED
 from cqreg._solvers.estimable import comparable
