@@ -15,11 +15,11 @@ from cqreg._errors import (
     SpecificationWarning,
     WeakInstrumentWarning,
 )
-from cqreg._models.ahn_powell import AhnPowell
-from cqreg._models.blundell_powell import BlundellPowell
-from cqreg._models.chen_khan import ChenKhan
 from cqreg._models.heckman import Heckman
 from cqreg._models.ivqr.model import IVQR
+from cqreg._models.pairwise.ahn_powell import AhnPowell
+from cqreg._models.pairwise.blundell_powell import BlundellPowell
+from cqreg._models.pairwise.chen_khan import ChenKhan
 from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from cqreg._estimators.blundell_powell import BlundellPowellProblem, PairwiseQuantile
 from cqreg._support.arrays import Array, Positions, blocks
 from cqreg.first_stage._base import ByRows
 
@@ -58,28 +55,6 @@ def quantile_sandwich(
 def share_below(residuals: Array, rounding: float) -> Array:
     share: Array = np.where(np.abs(residuals) <= rounding, 0.5, residuals < 0)
     return share
-
-
-def blundell_powell_covariance(
-    problem: BlundellPowellProblem,
-    fits: Sequence[PairwiseQuantile],
-    clusters: Positions | None,
-) -> Array:
-    """The variance of section 3, with the residual difference that (3.21) leaves out."""
-    pulls, loadings, controls = [], [], range(len(problem.controls.vhat))
-    for fit in fits:
-        assert fit.pairs is not None
-        residuals = fit.local - np.nan_to_num(fit.params) @ problem.regressors
-        pulls.append(problem.pulls(fit))
-        loadings.append([np.nan_to_num(fit.pairs.residual_sums(residuals, k)) for k in controls])
-    rounding = 1e-9 * problem.outcome.std()
-    below = np.array([share_below(problem.outcome - fit.local, rounding) for fit in fits])
-    first_stage = problem.controls.influence(
-        [as_rows(np.vstack(g)) for g in zip(*loadings, strict=True)]
-    )
-    quantiles = np.array([fit.q for fit in fits])
-    stacked, n = as_rows(np.vstack(pulls)), len(problem.outcome)
-    return quantile_sandwich(quantiles, stacked, as_rows(below), first_stage, n, clusters)
 
 
 def as_rows(matrix: Array) -> ByRows:

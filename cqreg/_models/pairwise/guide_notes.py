@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from cqreg._errors import SpecificationWarning
-from cqreg._estimators.blundell_powell import PairwiseQuantile
 from cqreg._fit.solution import Note
+from cqreg._models.pairwise.local_quantiles import PairwiseQuantile
 from cqreg._support import weighted
 from cqreg._support.arrays import Array
 

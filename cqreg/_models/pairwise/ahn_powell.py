@@ -8,13 +8,11 @@ from typing import Any
 
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, SpecificationWarning, Unidentified
-from cqreg._estimators.scale_shape import residual_scale, selection_statistic
-from cqreg._estimators.selection import SelectionFit
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.families.pairwise import (
-    NO_INTERCEPT,
-)
-from cqreg._models.families.pairwise_selection import (
+from cqreg._models.pairwise.base import NO_INTERCEPT
+from cqreg._models.pairwise.scale_shape import residual_scale, selection_statistic
+from cqreg._models.pairwise.selection import SelectionFit
+from cqreg._models.pairwise.selection_base import (
     CONSTANT_SCALE,
     PairwiseSelectionModel,
     SelectionOptions,

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from cqreg._estimators.differences import Matching
-from cqreg._estimators.propensity import Propensity
-from cqreg._estimators.selection import Scale, SelectionFit
+from cqreg._models.pairwise.differences import Matching
+from cqreg._models.pairwise.propensity import Propensity
+from cqreg._models.pairwise.selection import Scale, SelectionFit
 from cqreg._solvers.whitening import Whitened, factorise, gram
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask

@@ -11,7 +11,8 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import NO_ROWS, OK, Unidentified
-from cqreg._estimators.differences import (
+from cqreg._inference.sandwich import as_rows, quantile_sandwich, share_below
+from cqreg._models.pairwise.differences import (
     Matching,
     Pairs,
     Smoothing,
@@ -20,12 +21,12 @@ from cqreg._estimators.differences import (
     robust_spread,
     smooth_step,
 )
-from cqreg._estimators.guided import Candidates, Guide
-from cqreg._estimators.pilot import Pilot
+from cqreg._models.pairwise.guided import Candidates, Guide
+from cqreg._models.pairwise.pilot import Pilot
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.neighbours import whitened_points
-from cqreg._support.arrays import Array
+from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage._controls import Controls
 
 _EXACT_FITS = "not identified: the local fits pass through most rows exactly"
@@ -186,3 +187,25 @@ class BlundellPowellProblem:
         except Unidentified as reason:
             return replace(self._unidentified(q, reason), trust=trust)
         return PairwiseQuantile(q, OK, pairs.regress(local), local, trust, pairs)
+
+
+def blundell_powell_covariance(
+    problem: BlundellPowellProblem,
+    fits: Sequence[PairwiseQuantile],
+    clusters: Positions | None,
+) -> Array:
+    """The variance of section 3, with the residual difference that (3.21) leaves out."""
+    pulls, loadings, controls = [], [], range(len(problem.controls.vhat))
+    for fit in fits:
+        assert fit.pairs is not None
+        residuals = fit.local - np.nan_to_num(fit.params) @ problem.regressors
+        pulls.append(problem.pulls(fit))
+        loadings.append([np.nan_to_num(fit.pairs.residual_sums(residuals, k)) for k in controls])
+    rounding = 1e-9 * problem.outcome.std()
+    below = np.array([share_below(problem.outcome - fit.local, rounding) for fit in fits])
+    first_stage = problem.controls.influence(
+        [as_rows(np.vstack(g)) for g in zip(*loadings, strict=True)]
+    )
+    quantiles = np.array([fit.q for fit in fits])
+    stacked, n = as_rows(np.vstack(pulls)), len(problem.outcome)
+    return quantile_sandwich(quantiles, stacked, as_rows(below), first_stage, n, clusters)

@@ -12,23 +12,6 @@ import numpy as np
 
 from cqreg._design.conditioning import conditioning_variables
 from cqreg._errors import OK, FormulaError, NotIdentifiedError, Unidentified
-from cqreg._estimators.differences import Smoothing
-from cqreg._estimators.propensity import (
-    Propensity,
-    Selectors,
-    estimate_propensity,
-    kernel_windows,
-    series,
-)
-from cqreg._estimators.propensity_choice import BANDWIDTH, NEIGHBOURS, Choice, choose
-from cqreg._estimators.scale_shape import Contrast, ScaleShape
-from cqreg._estimators.selection import (
-    Scale,
-    ScaleEstimator,
-    SelectionFit,
-    SelectionProblem,
-    influence,
-)
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Note, Solution
@@ -36,14 +19,26 @@ from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._inference.sandwich import outer_sum
-from cqreg._models.families.pairwise import (
-    PairwiseModel,
-    PairwiseOptions,
-    pair_fact,
-    slope_positions,
+from cqreg._models.pairwise.base import PairwiseModel, PairwiseOptions, pair_fact, slope_positions
+from cqreg._models.pairwise.differences import Smoothing
+from cqreg._models.pairwise.propensity import (
+    Propensity,
+    Selectors,
+    estimate_propensity,
+    kernel_windows,
+    series,
+)
+from cqreg._models.pairwise.propensity_choice import BANDWIDTH, NEIGHBOURS, Choice, choose
+from cqreg._models.pairwise.results import SelectionRefits, SelectionResults
+from cqreg._models.pairwise.scale_shape import Contrast, ScaleShape
+from cqreg._models.pairwise.selection import (
+    Scale,
+    ScaleEstimator,
+    SelectionFit,
+    SelectionProblem,
+    influence,
 )
 from cqreg._models.shared.selection import NO_EXCLUSION, SelectionModel
-from cqreg._results.semiparametric import SelectionRefits, SelectionResults
 from cqreg._solvers.smoothing.neighbours import Windows, whitened_points
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import checks

@@ -11,7 +11,7 @@ from cqreg._errors import SpecificationWarning
 from cqreg._fit.extras import ScaleTest
 from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.families.pairwise_selection import (
+from cqreg._models.pairwise.selection_base import (
     CONSTANT_SCALE,
     PairwiseSelectionModel,
     SelectionOptions,

@@ -13,7 +13,7 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
 from cqreg._errors import NO_ROWS, Unidentified
-from cqreg._estimators.differences import robust_spread, smooth_step
+from cqreg._models.pairwise.differences import robust_spread, smooth_step
 from cqreg._models.quantile.censored_iv import CensoredIV
 from cqreg._models.quantile.three_step import Steps
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate, uncensored

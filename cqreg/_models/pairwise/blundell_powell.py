@@ -12,24 +12,27 @@ import numpy as np
 from cqreg._design.conditioning import conditioning_variables
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, FormulaError
-from cqreg._estimators.blundell_powell import BlundellPowellProblem, PairwiseQuantile
-from cqreg._estimators.guided import Candidates
 from cqreg._fit import describe
-from cqreg._fit.notes import guide_notes
 from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
-from cqreg._inference.sandwich import blundell_powell_covariance
-from cqreg._models.families.pairwise import (
+from cqreg._models.pairwise import guide_notes
+from cqreg._models.pairwise.base import (
     NO_INTERCEPT,
     PairwiseModel,
     PairwiseOptions,
     pair_fact,
     slope_positions,
 )
+from cqreg._models.pairwise.guided import Candidates
+from cqreg._models.pairwise.local_quantiles import (
+    BlundellPowellProblem,
+    PairwiseQuantile,
+    blundell_powell_covariance,
+)
+from cqreg._models.pairwise.results import BlundellPowellResults
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.degenerate import rows_on_a_plane
-from cqreg._results.semiparametric import BlundellPowellResults
 from cqreg._support import checks, weighted
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage

@@ -13,15 +13,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from cqreg._errors import Unidentified
-from cqreg._estimators.differences import Matching
-from cqreg._estimators.propensity import (
+from cqreg._models.pairwise.differences import Matching
+from cqreg._models.pairwise.propensity import (
     Propensity,
     Selectors,
     kernel_propensity,
     kernel_windows,
     probit_propensity,
 )
-from cqreg._estimators.selection import SelectionFit
+from cqreg._models.pairwise.selection import SelectionFit
 from cqreg._solvers.smoothing.density import normal_density
 from cqreg._support.arrays import Array, Mask
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqreg._estimators.differences import (
+from cqreg._models.pairwise.differences import (
     Matching,
     Pairs,
     density_width,
     pooled_density,
     robust_spread,
 )
-from cqreg._estimators.propensity import Propensity, Selectors, estimate_propensity
+from cqreg._models.pairwise.propensity import Propensity, Selectors, estimate_propensity
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._support import weighted

@@ -8,8 +8,8 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import FEW_ROWS, Unidentified
-from cqreg._estimators.differences import Smoothing
-from cqreg._estimators.pilot import Pilot
+from cqreg._models.pairwise.differences import Smoothing
+from cqreg._models.pairwise.pilot import Pilot
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.whitening import Whitened

@@ -12,14 +12,14 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import CQRegError, DataError, FormulaError, SpecificationWarning
-from cqreg._estimators.differences import Matching, Pairs, Smoothing
 from cqreg._fit.options import Options, Quantiles, option
 from cqreg._fit.pipeline import with_analytic_covariance
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.estimates import Estimates
+from cqreg._models.pairwise.differences import Matching, Pairs, Smoothing
+from cqreg._models.pairwise.results import Refits
 from cqreg._models.shared.base import Model
-from cqreg._results.semiparametric import Refits
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.pair_sums import KERNELS
 from cqreg._support import checks
