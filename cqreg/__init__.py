@@ -15,8 +15,9 @@ from cqreg._errors import (
     SpecificationWarning,
     WeakInstrumentWarning,
 )
-from cqreg._models.heckman import Heckman
 from cqreg._models.ivqr.model import IVQR
+from cqreg._models.normal.heckman import Heckman
+from cqreg._models.normal.tobit import Tobit
 from cqreg._models.pairwise.ahn_powell import AhnPowell
 from cqreg._models.pairwise.blundell_powell import BlundellPowell
 from cqreg._models.pairwise.chen_khan import ChenKhan
@@ -24,7 +25,6 @@ from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ
 from cqreg._models.shared.docstrings import share_parameters as _share_parameters
-from cqreg._models.tobit import Tobit
 from cqreg._reading import read_data
 from cqreg._stata import stata, stata_values
 from cqreg._version import __version__

@@ -12,6 +12,14 @@ import pandas as pd
 
 from cqreg import results
 from cqreg._fit.record import FirstStageRecord, Record
+from cqreg._models.normal.heckman import Heckman
+from cqreg._models.normal.tobit import Tobit
+from cqreg._models.pairwise.ahn_powell import AhnPowell
+from cqreg._models.pairwise.blundell_powell import BlundellPowell
+from cqreg._models.pairwise.chen_khan import ChenKhan
+from cqreg._models.quantile.cqiv import CQIV
+from cqreg._models.quantile.quantreg import QuantReg
+from cqreg._models.quantile.scfcq import SCFCQ
 from cqreg._models.shared.base import AnyModel, Model
 from cqreg._saving import documents, schema, version1
 from cqreg._saving.kinds import typed
@@ -62,7 +70,12 @@ def _constructors(*names: str) -> dict[str, Callable[..., results.Results]]:
 
 
 _ESTIMATES = "names", "values", "quantiles", "many", "draws", "analytic", "seed"
+_MODELS = {
+    "ahn_powell": AhnPowell, "blundell_powell": BlundellPowell, "chen_khan": ChenKhan, "cqiv": CQIV,
+    "heckman": Heckman, "quantreg": QuantReg, "scfcq": SCFCQ, "tobit": Tobit,
+}  # fmt: skip
 _MODULES: dict[str, Mapping[str, object]] = {
+    **{f"_models.{name}": {kind.__name__: kind} for name, kind in _MODELS.items()},
     "_models.fitting": {"_diagnostics": _diagnostics},
     "_results.likelihood": _constructors("LikelihoodResults", "HeckmanResults"),
     "_results.pairwise": _constructors("BlundellPowellResults", "SelectionResults"),

@@ -4,6 +4,7 @@ from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
 from cqreg._models.ivqr.results import IVQRResults
+from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.pairwise.results import BlundellPowellResults, SelectionResults
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._report.summary import Summary, SummaryWithFrames
@@ -12,7 +13,6 @@ from cqreg._results.coefficients import EstimateTable
 from cqreg._results.contrasts import Contrasts, TermTests
 from cqreg._results.first_stage import FirstStageResults
 from cqreg._results.margins import MarginalEffects
-from cqreg._results.parametric import HeckmanResults, LikelihoodResults
 from cqreg._stata.stored import (
     StataCommandResults,
     StataHeckmanResults,

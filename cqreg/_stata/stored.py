@@ -12,12 +12,12 @@ from scipy.special import ndtri
 from cqreg._fit.extras import StataCommand
 from cqreg._fit.record import Record
 from cqreg._models.ivqr.results import IVQRResults
+from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._report.layout import frame_table, quantile_label
 from cqreg._results.base import Results
 from cqreg._results.coefficients import Coefficients
 from cqreg._results.margins import MarginalEffects
-from cqreg._results.parametric import HeckmanResults, LikelihoodResults
 from cqreg._saving.kinds import require
 from cqreg._solvers.smoothing.density import normal_density
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cqreg._errors import DataError, FormulaError
-from cqreg._models import heckman
+from cqreg._models.normal import heckman
 from cqreg._stata.call import Call, Computed, column
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Stored, WithVce
 from cqreg._stata.expressions import numbers_in

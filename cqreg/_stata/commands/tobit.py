@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cqreg._errors import DataError, FormulaError
-from cqreg._models import tobit
+from cqreg._models.normal import tobit
 from cqreg._stata.call import Call, Computed, column, keywords
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Stored, WithVce
 from cqreg._stata.expressions import numbers_in

@@ -12,7 +12,13 @@ from cqreg._errors import CQRegError, SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.moment_tests import Assumption, Errors, bootstrap_pvalue, some_rows, statistic
+from cqreg._models.normal.moment_tests import (
+    Assumption,
+    Errors,
+    bootstrap_pvalue,
+    some_rows,
+    statistic,
+)
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.threads import serial_blas

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cqreg._design.design import Design
-from cqreg._estimators.maximum_likelihood import LikelihoodEstimate, invert, standardised_outcome
+from cqreg._models.normal.likelihood import LikelihoodEstimate, invert, standardised_outcome
 from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, row_terms
 from cqreg._solvers.likelihood.newton import Maximum, maximise
 from cqreg._solvers.whitening import Whitened, gram

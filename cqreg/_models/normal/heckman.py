@@ -6,18 +6,24 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from cqreg._effects import responses
+from cqreg._effects.responses import Latent, Response
 from cqreg._errors import DataError, SpecificationWarning
-from cqreg._estimators.heckman import HeckmanProblem, Replication, maximum_likelihood, two_step
-from cqreg._estimators.maximum_likelihood import LikelihoodEstimate
-from cqreg._estimators.normal_errors import SelectedErrors
-from cqreg._fit.assumptions import AssumptionCheck, failure_notes
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.solution import Note, Solution
-from cqreg._inference.moment_tests import Assumption
-from cqreg._models.families.likelihood import likelihood_solution
+from cqreg._models.normal import responses
+from cqreg._models.normal.assumptions import AssumptionCheck, failure_notes
+from cqreg._models.normal.heckman_likelihood import (
+    HeckmanProblem,
+    Replication,
+    maximum_likelihood,
+    two_step,
+)
+from cqreg._models.normal.likelihood import LikelihoodEstimate
+from cqreg._models.normal.moment_tests import Assumption
+from cqreg._models.normal.residuals import SelectedErrors
+from cqreg._models.normal.results import HeckmanResults
+from cqreg._models.normal.solution import likelihood_solution
 from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
-from cqreg._results.parametric import HeckmanResults
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 
@@ -101,8 +107,8 @@ class Heckman(SelectionModel[ConventionOptions]):
         )
 
     @property
-    def _responses(self) -> Mapping[str, responses.Response]:
-        overall = responses.Latent("the unconditional mean")
+    def _responses(self) -> Mapping[str, Response]:
+        overall = Latent("the unconditional mean")
         return {
             **dict.fromkeys(("censored", "latent", "unconditional"), overall),
             "conditional": responses.SelectedMean("the mean given selection"),

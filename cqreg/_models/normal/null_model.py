@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cqreg._design.design import Design
-from cqreg._estimators.tobit import TobitProblem, tobit
+from cqreg._models.normal.tobit_likelihood import TobitProblem, tobit
 from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
 from cqreg._solvers.whitening import Whitened, factorise, gram
 from cqreg._support.arrays import Array

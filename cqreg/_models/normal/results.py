@@ -15,14 +15,14 @@ from cqreg._effects.equation import FittedEquation
 from cqreg._effects.predictor import Predictor
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
-from cqreg._estimators.null_models import null_likelihood
-from cqreg._fit.assumptions import AssumptionCheck
 from cqreg._fit.extras import Extra, Likelihood
 from cqreg._fit.record import Record
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.moment_tests import Assumption
+from cqreg._models.normal.assumptions import AssumptionCheck
+from cqreg._models.normal.moment_tests import Assumption
+from cqreg._models.normal.null_model import null_likelihood
 from cqreg._report.layout import Style, estimates_table
 from cqreg._report.statistics import OUTCOME
 from cqreg._report.table import Cell, Page, Row, Table, fixed, number

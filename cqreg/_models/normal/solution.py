@@ -8,11 +8,11 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import OK, ConvergenceWarning
-from cqreg._estimators.maximum_likelihood import LikelihoodEstimate
 from cqreg._fit.extras import Likelihood
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.sandwich import outer_sum
+from cqreg._models.normal.likelihood import LikelihoodEstimate
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
 

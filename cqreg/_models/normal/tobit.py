@@ -9,21 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from cqreg._effects import responses
 from cqreg._effects.predictor import Predictor
-from cqreg._estimators.newey import newey, replicate_newey
-from cqreg._estimators.normal_errors import CensoredErrors
-from cqreg._estimators.tobit import Replication, TobitProblem, maximum_likelihood, tobit
+from cqreg._effects.responses import Latent, Response
 from cqreg._fit import describe
-from cqreg._fit.assumptions import AssumptionCheck, failure_notes
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
-from cqreg._inference.moment_tests import Assumption
-from cqreg._models.families.likelihood import likelihood_solution
+from cqreg._models.normal import responses
+from cqreg._models.normal.assumptions import AssumptionCheck, failure_notes
+from cqreg._models.normal.moment_tests import Assumption
+from cqreg._models.normal.newey import newey, replicate_newey
+from cqreg._models.normal.residuals import CensoredErrors
+from cqreg._models.normal.results import LikelihoodResults
+from cqreg._models.normal.solution import likelihood_solution
+from cqreg._models.normal.tobit_likelihood import (
+    Replication,
+    TobitProblem,
+    maximum_likelihood,
+    tobit,
+)
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
-from cqreg._results.parametric import LikelihoodResults
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage import OLS
@@ -124,10 +130,10 @@ class Tobit(ControlFunctionModel[TobitOptions]):
         )
 
     @property
-    def _responses(self) -> Mapping[str, responses.Response]:
+    def _responses(self) -> Mapping[str, Response]:
         return {
             "censored": responses.ObservedMean("the observed mean"),
-            "latent": responses.Latent("the latent mean"),
+            "latent": Latent("the latent mean"),
             "conditional": responses.UncensoredMean("the mean given no censoring"),
             "probability": responses.UncensoredChance("the probability of no censoring"),
         }

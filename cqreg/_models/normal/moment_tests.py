@@ -9,7 +9,7 @@ from enum import Enum
 import numpy as np
 from scipy.special import chdtrc
 
-from cqreg._estimators.normal_errors import CensoredErrors, Moments, SelectedErrors
+from cqreg._models.normal.residuals import CensoredErrors, Moments, SelectedErrors
 from cqreg._support.arrays import Array, Positions
 
 Errors = CensoredErrors | SelectedErrors

@@ -1,1 +1,0 @@
-"""The papers' algorithms, as functions of arrays and row weights."""

@@ -1,0 +1,1 @@
+"""Tobit and Heckman."""
