@@ -70,7 +70,7 @@ def _constructors(*names: str) -> dict[str, Callable[..., results.Results]]:
 
 
 _ESTIMATES = "names", "values", "quantiles", "many", "draws", "analytic", "seed"
-_MODELS = {
+_MODELS: dict[str, type] = {
     "ahn_powell": AhnPowell, "blundell_powell": BlundellPowell, "chen_khan": ChenKhan, "cqiv": CQIV,
     "heckman": Heckman, "quantreg": QuantReg, "scfcq": SCFCQ, "tobit": Tobit,
 }  # fmt: skip

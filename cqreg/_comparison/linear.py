@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 from cqreg._comparison import foreign
-from cqreg._effects.equation import FittedEquation
 from cqreg._effects.marginal import marginal_effects
+from cqreg._effects.predictor import FittedEquation
 from cqreg._effects.responses import Latent
 from cqreg._errors import CQRegError, CQRegWarning
 from cqreg._inference.estimates import Estimates

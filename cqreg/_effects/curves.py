@@ -14,8 +14,7 @@ from scipy.special import ndtri
 
 from cqreg._design.columns import as_numbers
 from cqreg._effects.absorbed import undetermined
-from cqreg._effects.equation import FittedEquation
-from cqreg._effects.predictor import Predictor, Rows
+from cqreg._effects.predictor import FittedEquation, Predictor, Rows
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError
 from cqreg._report import plots

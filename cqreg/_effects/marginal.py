@@ -9,9 +9,8 @@ import numpy as np
 
 from cqreg._design.links.rules import Fitted
 from cqreg._effects.absorbed import why_absorbed
-from cqreg._effects.averages import Averager
-from cqreg._effects.changes import changes_in, why_no_derivative
-from cqreg._effects.equation import FittedEquation
+from cqreg._effects.averages import Averager, changes_in, why_no_derivative
+from cqreg._effects.predictor import FittedEquation
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError, SpecificationWarning, warn
 from cqreg._inference.estimates import Estimates

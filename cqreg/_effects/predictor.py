@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from cqreg._design.new_data import new_frame, read_rows
 from cqreg._effects.absorbed import Shifts
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
+from cqreg._inference.estimates import Estimates
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg.first_stage._base import ControlFit
@@ -258,3 +259,16 @@ def _where(rows: Rows, keep: Mask) -> Rows:
     present[present] = keep
     columns = {name: column[keep] for name, column in rows.columns.items()}
     return Rows(columns, rows.vhat[:, keep], rows.weights[keep], present, rows.index)
+
+
+@dataclass(frozen=True)
+class FittedEquation:
+    """The `predictor` gives regressors, the `estimates` an index, and the `response` its meaning.
+
+    `nulls` has, for each line of estimates, the directions that its rows left undetermined.
+    """
+
+    predictor: Predictor
+    response: Response
+    estimates: Estimates
+    nulls: Sequence[Array]

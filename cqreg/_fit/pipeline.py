@@ -16,11 +16,11 @@ from cqreg._errors import (
 )
 from cqreg._fit import describe
 from cqreg._fit.first_stage import record_first_stage
-from cqreg._fit.notes.support_notes import support
-from cqreg._fit.notes.uncertainty_notes import uncertainty_notes
 from cqreg._fit.options import Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution, at_quantile
+from cqreg._fit.support import support
+from cqreg._fit.uncertainty import uncertainty_notes
 from cqreg._inference.bootstrap import Resampler, bootstrap
 from cqreg._inference.estimates import Caveat, Estimates
 from cqreg._support.arrays import Array, Positions

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from cqreg._errors import CQRegError, FormulaError, NotIdentifiedError
+from cqreg._errors import CQRegError, FormulaError, NotIdentifiedError, SpecificationWarning, warn
 from cqreg._inference.estimates import Estimates, square_root, studentised
-from cqreg._inference.numbered import is_numbered, with_quoted_numbers
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.habits import alias
@@ -23,6 +22,9 @@ NULLS = {
     "negative": "is zero or negative at every quantile",
 }
 EXCLUDED = "valid instruments (the surplus ones have no effect on the outcome)"
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_ENDS = ("", ",")
 
 
 @dataclass(frozen=True, repr=False)
@@ -241,3 +243,42 @@ _NEEDS_SEVERAL = (
     "{} compares quantiles, and needs at least two that are identified. "
     "Fit with a sequence, such as q=[0.25, 0.5, 0.75]."
 )
+
+
+def is_numbered(name: str) -> bool:
+    return re.fullmatch(_NUMBER, name) is not None
+
+
+def with_quoted_numbers(hypothesis: str, names: Sequence[str]) -> str:
+    """The hypothesis with back quotes around each number that stands for a coefficient."""
+    numbered = set(filter(is_numbered, names))
+    if not numbered:
+        return hypothesis
+    others = sorted(set(names) - numbered, key=len, reverse=True)
+    pattern = "|".join(["`[^`]*`", *map(re.escape, others), _NUMBER, r"\S"])
+    matches = list(re.finditer(pattern, hypothesis))
+    tokens = ["", "", *(match[0] for match in matches), "", ""]
+    for k, match in reversed(list(enumerate(matches))):
+        if match[0] in numbered and _is_coefficient(tokens[k : k + 5], numbered):
+            hypothesis = f"{hypothesis[: match.start()]}`{match[0]}`{hypothesis[match.end() :]}"
+    return hypothesis
+
+
+def _is_coefficient(around: list[str], numbered: set[str]) -> bool:
+    """Judge a token by the two on either side of it, and warn where they leave a doubt."""
+    earlier, before, token, after, later = around
+    if before in _ENDS and after in (*_ENDS, "="):
+        return True
+    factors = [other for mark, other in ((before, earlier), (after, later)) if mark == "*"]
+    if before == "/" or any(not is_numbered(f) and f not in ("(", ")") for f in factors):
+        return False
+    alone_on_right = after in _ENDS and (before == "=" or (earlier, before) == ("=", "-"))
+    if alone_on_right and (float(token) == 0 or (float(token) == 1 and earlier not in numbered)):
+        return False
+    warn(
+        SpecificationWarning(
+            f"In the hypothesis, {token} is read as the coefficient of that name. Write `{token}` "
+            f"to say so, or {token}{'0' if '.' in token else '.0'} for the number."
+        )
+    )
+    return True

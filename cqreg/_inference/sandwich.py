@@ -1,4 +1,4 @@
-"""Analytic covariance matrices, from each row's influence on the estimates."""
+"""Sandwich covariances, from each observation's influence on the estimates."""
 
 from __future__ import annotations
 

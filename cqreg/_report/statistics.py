@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
+from cqreg._fit.extras import AbsorbedEffects
+from cqreg._fit.record import Record
 from cqreg._report.layout import Style, quantile_label
-from cqreg._report.table import Cell, Row, Table, fixed
+from cqreg._report.table import Cell, Row, Table, count, fixed
 from cqreg._report.terms import Terms, matching, require_matches
 
 OUTCOME, ABSORBED, FIRST_STAGE, ERRORS = "Outcome", "Absorbed: ", "First-stage F", "Errors"
@@ -33,6 +37,10 @@ _KNOWN = {
 }
 _SHORT = {short: name for name, short in _KNOWN.items() if short} | {"se_type": ERRORS}
 _ON_REQUEST = ("Adjusted R-squared", "AIC", "BIC")
+
+# A saved fit has these counts only in its summary's lines, each before its share of the sample.
+_COUNTED = ("Censored", "Selected")
+_COUNT = re.compile(r"([\d,]+)(?: rows?)? \([\d.]+%\)")
 
 
 def first_stage_rows(f_stats: pd.Series) -> dict[str, Cell]:
@@ -92,3 +100,20 @@ def _place(name: str) -> int:
 def _label(name: str, terms: Terms) -> str:
     kind, colon, variable = name.partition(": ")
     return terms.labels.get(name, kind + colon + terms.label(variable))
+
+
+def sample_statistics(record: Record) -> dict[str, Cell]:
+    """What holds at every quantile, and for marginal effects as for coefficients."""
+    facts = dict(record.facts)
+    rows = {OUTCOME: Cell(facts["Outcome"]), "Observations": count(record.nobs)}
+    if absorbed := record.find(AbsorbedEffects):
+        rows |= {f"{ABSORBED}{factor}": YES for factor in absorbed.levels}
+    for name in _COUNTED:
+        if counts := _COUNT.findall(facts.get(name, "")):
+            rows[name] = count(sum(int(each.replace(",", "")) for each in counts))
+    if first := record.first_stage:
+        rows |= first_stage_rows(pd.Series(first.strength[:, 0], list(first.endogenous)))
+    errors = record.cov_type.rpartition("_")[2]
+    if record.clusters is not None and errors != "none":
+        rows["Clusters"], errors = count(len(np.unique(record.clusters))), "clustered"
+    return rows | {ERRORS: Cell(errors)}

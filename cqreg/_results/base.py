@@ -14,10 +14,9 @@ import pandas as pd
 
 from cqreg._design.surplus import SURPLUS
 from cqreg._effects import curves, prediction
-from cqreg._effects.equation import FittedEquation
 from cqreg._effects.marginal import Measure, marginal_effects
 from cqreg._effects.prediction import Prediction, labelled_rows
-from cqreg._effects.predictor import Predictor
+from cqreg._effects.predictor import FittedEquation, Predictor
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError, CQRegWarning
 from cqreg._fit.extras import Extra
@@ -31,13 +30,13 @@ from cqreg._report.layout import (
     quantiles_label,
     warning_lines,
 )
+from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Table
 from cqreg._results import advice
 from cqreg._results.backing import Backing
 from cqreg._results.familiar import Familiar
 from cqreg._results.first_stage import FirstStageResults
 from cqreg._results.margins import MarginalEffects, effects_table
-from cqreg._results.statistics import sample_statistics
 from cqreg._saving import archive, documents
 from cqreg._saving.kinds import require
 from cqreg._saving.schema import Saved

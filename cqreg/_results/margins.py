@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from cqreg._effects.marginal import DYDX, Effects
 from cqreg._fit.record import Record
+from cqreg._report.statistics import sample_statistics
 from cqreg._results.coefficients import EstimateTable
-from cqreg._results.statistics import sample_statistics
 from cqreg._support.habits import alias
 
 

@@ -18,7 +18,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 import cqreg
 from cqreg._design.limits import Limits
-from cqreg._models.shared.degenerate import null_objective
+from cqreg._models.shared.censored import null_objective
 from tests.results.examples import ALL, DATA, SELECTION, Q, fitted
 
 FORMULA = "latent ~ x + g + k"

@@ -10,7 +10,7 @@ from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, NotIdentifiedError
 from cqreg._fit.options import Inference, Options, Quantiles
 from cqreg._fit.solution import Solution
-from cqreg._models.ivqr.arrangement import Arrangement
+from cqreg._models.ivqr.equation import Arrangement
 from cqreg._models.ivqr.estimator import Recipe
 from cqreg._models.ivqr.results import IVQRResults
 from cqreg._models.ivqr.solution import solve

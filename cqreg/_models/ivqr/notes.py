@@ -16,8 +16,8 @@ from cqreg._errors import (
 )
 from cqreg._fit.describe import identification_advice
 from cqreg._fit.first_stage import WEAK
-from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.solution import Note
+from cqreg._fit.support import heap_notes
 from cqreg._models.ivqr.equation import Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate
 from cqreg._models.ivqr.inference import conditional_strengths

@@ -12,10 +12,10 @@ import pandas as pd
 from cqreg._fit.extras import Extra, RowsFitted
 from cqreg._fit.options import Quantiles
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._models.ivqr.arrangement import Arrangement
-from cqreg._models.ivqr.figure import robust_set_figure
+from cqreg._models.ivqr.equation import Arrangement
+from cqreg._models.ivqr.robust_set import robust_set_figure
 from cqreg._models.ivqr.solution import FittedMoments
-from cqreg._models.shared.degenerate import null_objective
+from cqreg._models.shared.censored import null_objective
 from cqreg._results.backing import Backing
 from cqreg._results.by_quantile import ByQuantile
 

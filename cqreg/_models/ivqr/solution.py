@@ -16,11 +16,10 @@ from cqreg._fit.options import Quantiles
 from cqreg._fit.solution import Solution
 from cqreg._inference import hypotheses
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._models.ivqr import inference as ivqr
-from cqreg._models.ivqr import notes as ivqr_notes
-from cqreg._models.ivqr.arrangement import Arrangement
-from cqreg._models.ivqr.equation import Equation
+from cqreg._models.ivqr import inference
+from cqreg._models.ivqr.equation import Arrangement, Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
+from cqreg._models.ivqr.notes import Findings
 from cqreg._models.ivqr.robust_set import Intervals, Inversion, RankScoreTest
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
@@ -39,13 +38,13 @@ def solve(
     estimator = Estimator(variables, design.weights, recipe)
     fits = [estimator.estimate(float(q)) for q in quantiles.levels]
     identified = [fit for fit in fits if fit.plane]
-    findings = ivqr_notes.Findings(design, arrangement.instrumented, estimator, clusters)
+    findings = Findings(design, arrangement.instrumented, estimator, clusters)
     judged = [findings.on(fit) for fit in fits]
     width, none = len(names), np.zeros(design.nobs, bool)
 
     def covariance(clusters: Positions | None) -> Array:
         places = arrangement.for_design(np.arange(len(identified) * width).reshape(-1, width))
-        whole = ivqr.covariance(variables, design.weights, identified, clusters)
+        whole = inference.covariance(variables, design.weights, identified, clusters)
         ordered: Array = whole[np.ix_(places.ravel(), places.ravel())]
         return ordered
 
@@ -137,17 +136,17 @@ class FittedMoments:
 
     def exogeneity_test(self) -> HypothesisTest:
         null = "no endogeneity (ordinary quantile regression has the same coefficients)"
-        return self._test(ivqr.from_exogeneity, null)
+        return self._test(inference.from_exogeneity, null)
 
     def overid_test(self) -> HypothesisTest:
         variables = self.arrangement.variables
         hypotheses.require_surplus(
             len(variables.exogenous) - variables.n_regressors, len(variables.endogenous)
         )
-        return self._test(ivqr.from_exclusion, hypotheses.EXCLUDED)
+        return self._test(inference.from_exclusion, hypotheses.EXCLUDED)
 
     def _test(
-        self, departure: Callable[[Equation, float, Array], ivqr.Departure], null: str
+        self, departure: Callable[[Equation, float, Array], inference.Departure], null: str
     ) -> HypothesisTest:
         departures = []
         with serial_blas():
@@ -160,7 +159,7 @@ class FittedMoments:
                 raise NotIdentifiedError(
                     "The rows fitted leave nothing to test at these quantiles. Try others."
                 )
-            return hypotheses.joint_zero(ivqr.jointly(departures, self.clusters), null)
+            return hypotheses.joint_zero(inference.jointly(departures, self.clusters), null)
 
     def _lines(self) -> Iterator[tuple[float, Equation, Array | None]]:
         """The quantiles that have an equation, each with its (β, α) if those are identified."""

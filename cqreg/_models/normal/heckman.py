@@ -11,18 +11,16 @@ from cqreg._errors import DataError, SpecificationWarning
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.normal import responses
-from cqreg._models.normal.assumptions import AssumptionCheck, failure_notes
+from cqreg._models.normal.assumptions import Assumption, AssumptionCheck, failure_notes
 from cqreg._models.normal.heckman_likelihood import (
     HeckmanProblem,
     Replication,
     maximum_likelihood,
     two_step,
 )
-from cqreg._models.normal.likelihood import LikelihoodEstimate
-from cqreg._models.normal.moment_tests import Assumption
+from cqreg._models.normal.likelihood import LikelihoodEstimate, likelihood_solution
 from cqreg._models.normal.residuals import SelectedErrors
 from cqreg._models.normal.results import HeckmanResults
-from cqreg._models.normal.solution import likelihood_solution
 from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
 from cqreg._support import checks
 from cqreg._support.arrays import Positions

@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import chdtrc
 
-from cqreg._effects.equation import FittedEquation
-from cqreg._effects.predictor import Predictor
+from cqreg._design.design import Design
+from cqreg._effects.predictor import FittedEquation, Predictor
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
 from cqreg._fit.extras import Extra, Likelihood
@@ -20,19 +20,19 @@ from cqreg._fit.record import Record
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._models.normal.assumptions import AssumptionCheck
-from cqreg._models.normal.moment_tests import Assumption
-from cqreg._models.normal.null_model import null_likelihood
+from cqreg._models.normal.assumptions import Assumption, AssumptionCheck
+from cqreg._models.normal.tobit_likelihood import TobitProblem, tobit
 from cqreg._report.layout import Style, estimates_table
-from cqreg._report.statistics import OUTCOME
+from cqreg._report.statistics import OUTCOME, sample_statistics
 from cqreg._report.table import Cell, Page, Row, Table, fixed, number
 from cqreg._report.terms import Terms
 from cqreg._results.backing import Backing
 from cqreg._results.base import Results
 from cqreg._results.coefficients import EstimateTable
-from cqreg._results.statistics import sample_statistics
 from cqreg._saving.kinds import require
-from cqreg._support.arrays import Positions
+from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
+from cqreg._solvers.whitening import Whitened, factorise, gram
+from cqreg._support.arrays import Array, Positions
 from cqreg._support.habits import where_available
 
 
@@ -228,3 +228,32 @@ class HeckmanResults(LikelihoodResults):
             return page
         fact = "No selection", hypotheses.verdict(self.selection_test())
         return replace(page, facts=(*page.facts, fact))
+
+
+def null_likelihood(design: Design, *, joint: bool) -> float:
+    """The log-likelihood where the outcome is a constant plus an error that nothing predicts.
+
+    A `joint` likelihood covers a first stage or a selection equation too. That equation is kept.
+    """
+    ones, weights = np.ones((1, design.nobs)), design.weights
+    constant = replace(design.regressors, matrix=ones, upper=factorise(ones, weights).upper)
+    problem = TobitProblem.of(replace(design, regressors=constant, endogeneity=None))
+    llf = tobit(problem, weights, joint=False).llf
+    if joint and design.selection is not None:
+        llf += _probit_likelihood(design.selection)
+    if joint and design.endogeneity is not None:
+        llf += _first_stage_likelihood(TobitProblem.of(design), weights)
+    return llf
+
+
+def _probit_likelihood(design: Design) -> float:
+    rows = Whitened(design.regressors.matrix, design.regressors.upper).rows
+    selected = design.outcome == 1
+    index = fit_binary(rows, selected, design.weights, "probit").params @ rows
+    return float(row_terms(index, selected, design.weights, "probit")[0])
+
+
+def _first_stage_likelihood(problem: TobitProblem, weights: Array) -> float:
+    spread = gram(problem.d, weights) / weights.sum()
+    log_scale = np.linalg.slogdet(spread)[1] / 2 + np.log(problem.d_units).sum()
+    return float(-weights.sum() * (log_scale + len(spread) * (LOG_ROOT_TWO_PI + 0.5)))

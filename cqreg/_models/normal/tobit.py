@@ -16,12 +16,11 @@ from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.normal import responses
-from cqreg._models.normal.assumptions import AssumptionCheck, failure_notes
-from cqreg._models.normal.moment_tests import Assumption
+from cqreg._models.normal.assumptions import Assumption, AssumptionCheck, failure_notes
+from cqreg._models.normal.likelihood import likelihood_solution
 from cqreg._models.normal.newey import newey, replicate_newey
 from cqreg._models.normal.residuals import CensoredErrors
 from cqreg._models.normal.results import LikelihoodResults
-from cqreg._models.normal.solution import likelihood_solution
 from cqreg._models.normal.tobit_likelihood import (
     Replication,
     TobitProblem,

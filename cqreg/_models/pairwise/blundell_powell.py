@@ -13,9 +13,9 @@ from cqreg._design.conditioning import conditioning_variables
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, FormulaError
 from cqreg._fit import describe
-from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
+from cqreg._fit.support import heap_notes
 from cqreg._models.pairwise import guide_notes
 from cqreg._models.pairwise.base import (
     NO_INTERCEPT,
@@ -32,7 +32,7 @@ from cqreg._models.pairwise.local_quantiles import (
 )
 from cqreg._models.pairwise.results import BlundellPowellResults
 from cqreg._models.shared.base import AT_ZERO
-from cqreg._models.shared.degenerate import rows_on_a_plane
+from cqreg._models.shared.censored import rows_on_a_plane
 from cqreg._support import checks, weighted
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage

@@ -9,14 +9,14 @@ from typing import Any
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import SpecificationWarning
 from cqreg._fit.extras import ScaleTest
-from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.solution import Note, Solution
+from cqreg._fit.support import heap_notes
 from cqreg._models.pairwise.selection_base import (
     CONSTANT_SCALE,
     PairwiseSelectionModel,
     SelectionOptions,
 )
-from cqreg._models.shared.degenerate import rows_on_a_plane
+from cqreg._models.shared.censored import rows_on_a_plane
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 

@@ -10,16 +10,21 @@ import numpy as np
 
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._fit.notes.support_notes import heap_notes
 from cqreg._fit.options import ConventionOptions, Quantiles
 from cqreg._fit.solution import Note, Solution
+from cqreg._fit.support import heap_notes
 from cqreg._models.quantile.absorbed import notes as absorbed_notes
 from cqreg._models.quantile.covariance import quantile_covariance
 from cqreg._models.quantile.refit import Estimator, FullRefit, Refit
 from cqreg._models.quantile.results import QuantileResults
-from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
+from cqreg._models.shared.censored import (
+    CensoredSample,
+    QuantileEstimate,
+    null_objective,
+    rows_on_fit,
+    without_flat_directions,
+)
 from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
-from cqreg._models.shared.degenerate import null_objective, rows_on_fit, without_flat_directions
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted

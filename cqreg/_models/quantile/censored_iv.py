@@ -24,9 +24,9 @@ from cqreg._models.quantile.compiled.stage import (
     is_brief,
     restage,
 )
-from cqreg._models.quantile.draws import Draw, Fill
 from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.powell import powell, powell_again
+from cqreg._models.quantile.refit import Draw, Fill
 from cqreg._models.quantile.step_one import CompiledStepOne, StepOne, refit_step_one
 from cqreg._models.quantile.three_step import Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate

@@ -1,7 +1,7 @@
-"""Covariances of plain quantile regression from the fits just above and below each quantile.
+"""Analytic covariances of the quantile models: the kernel sandwich, and Stata's iid and nid.
 
-The distance between those fits, over that between their quantiles, estimates the sparsity: the
-inverse of the outcome's density (Koenker 2005, section 3.4).
+For the last two, the distance between the fits just above and below a quantile, over that between
+their levels, estimates the sparsity: the inverse of the outcome's density (Koenker 2005, 3.4).
 """
 
 from __future__ import annotations

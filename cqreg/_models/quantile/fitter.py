@@ -12,8 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
+from cqreg._models.quantile.compiled import fitter as compiled_fitter
 from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING
 from cqreg._models.shared.censored import CensoredSample, Selection
+from cqreg._solvers.jit import compiled_as
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array
 
@@ -86,3 +88,23 @@ class Fitter:
         if len(self.opening) < 2:
             self.opening.append(fit)
         return fit
+
+
+@compiled_as(compiled_fitter.fit_all)
+def fit_all(fitter: Fitter, q: float) -> Fit:
+    return fitter.fit_all(q)
+
+
+@compiled_as(compiled_fitter.fit_likely)
+def fit_likely(fitter: Fitter, q: float, drop: float) -> Fit:
+    return fitter.fit_likely(q, drop)
+
+
+@compiled_as(compiled_fitter.fit_clear)
+def fit_clear(fitter: Fitter, q: float, guide: Fit, drop: float) -> Fit:
+    return fitter.fit_clear(q, guide, drop)
+
+
+@compiled_as(compiled_fitter.objective_at_limit)
+def objective_at_limit(fitter: Fitter, q: float) -> float:
+    return fitter.objective_at_limit(q)

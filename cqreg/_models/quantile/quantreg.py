@@ -10,10 +10,10 @@ from cqreg._errors import CQRegError
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Solution
 from cqreg._formula.absorbed import absorbs
-from cqreg._models.quantile import covariance as sparsity
 from cqreg._models.quantile.absorbed.notes import on_dummies
 from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
 from cqreg._models.quantile.base import QUANTILE, QuantileModel, QuantileOptions, first_stage_for
+from cqreg._models.quantile.covariance import COV_TYPES, sparsity_covariance
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.shared.censored import uncensored
 from cqreg._support import checks
@@ -100,7 +100,7 @@ class QuantReg(QuantileModel[QuantileOptions]):
             n_jobs,
             progress,
             cov_kwds=cov_kwds,
-            others=sparsity.COV_TYPES,
+            others=COV_TYPES,
         )
         alpha = checks.share("bandwidth_alpha", bandwidth_alpha)
         corrected = self._corrects(bias_correction, quantiles)
@@ -117,7 +117,7 @@ class QuantReg(QuantileModel[QuantileOptions]):
         design, cov_type = self._design, inference.cov_type
         clustered = inference.cluster is not None and inference.cluster is not False
         beyond = clustered or design.endogeneity or design.absorbed
-        if cov_type in sparsity.COV_TYPES and beyond:
+        if cov_type in COV_TYPES and beyond:
             raise CQRegError(
                 f"{cov_type=} allows for no clusters, first stage or absorbed effects. Use "
                 "cov_type='robust' or a bootstrap."
@@ -130,13 +130,11 @@ class QuantReg(QuantileModel[QuantileOptions]):
             solved = self._solution(
                 title, quantiles, sample, estimates, columns=columns, notes=notes
             )
-            if cov_type not in sparsity.COV_TYPES:
+            if cov_type not in COV_TYPES:
                 return solved
             return replace(
                 solved,
-                covariance=lambda _: sparsity.sparsity_covariance(
-                    sample, estimates, cov_type, alpha
-                ),
+                covariance=lambda _: sparsity_covariance(sample, estimates, cov_type, alpha),
             )
         absorbed = AbsorbedSolution.of(self._controlled, sample, quantiles.levels, None, corrected)
         return absorbed.complete(

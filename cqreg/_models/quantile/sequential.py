@@ -17,9 +17,8 @@ from cqreg._models.quantile.compiled.fitter import (
     setting_of,
 )
 from cqreg._models.quantile.compiled.stage import is_brief
-from cqreg._models.quantile.draws import Draw
-from cqreg._models.quantile.fitter import Fit, Fitter
-from cqreg._models.quantile.moves import fit_all, fit_clear, objective_at_limit
+from cqreg._models.quantile.fitter import Fit, Fitter, fit_all, fit_clear, objective_at_limit
+from cqreg._models.quantile.refit import Draw
 from cqreg._models.quantile.three_step import gain, verdict
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import inlined_routine, kernel, routine

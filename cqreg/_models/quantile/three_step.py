@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqreg._errors import OK, Unidentified
-from cqreg._models.quantile.fitter import Fit, Fitter
-from cqreg._models.quantile.moves import fit_clear, fit_likely, objective_at_limit
+from cqreg._models.quantile.fitter import Fit, Fitter, fit_clear, fit_likely, objective_at_limit
 from cqreg._models.shared.censored import (
     DOUBTFUL,
     NO_GAIN,

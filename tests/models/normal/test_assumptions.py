@@ -12,7 +12,7 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 
 import cqreg
 from benchmarks.replicate.surveys import CENSORED, SELECTED
-from cqreg._models.normal.moment_tests import Assumption, statistic
+from cqreg._models.normal.assumptions import Assumption, statistic
 
 HOURS, WAGE = CENSORED["hours"], SELECTED["wage"]
 QUIET = pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")

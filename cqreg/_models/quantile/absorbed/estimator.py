@@ -13,8 +13,8 @@ from cqreg._design.control_terms import ControlTerms
 from cqreg._errors import OK, Unidentified
 from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffects
 from cqreg._models.quantile.censored_iv import selecting
-from cqreg._models.quantile.draws import Draw
 from cqreg._models.quantile.fitter import Fitter
+from cqreg._models.quantile.refit import Draw
 from cqreg._models.quantile.three_step import Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
