@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegWarning, DataError
+from cqreg._reading.marks import may_be_rounded
 from cqreg._reading.options import Options
 
 INSTALL = 'In the cqreg folder, run: pip install ".[io]"'
@@ -17,6 +18,12 @@ INSTALL = 'In the cqreg folder, run: pip install ".[io]"'
 def read_parquet(content: bytes, options: Options) -> pd.DataFrame:
     with explained("a Parquet file", f"Parquet files need the package pyarrow. {INSTALL}"):
         frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
+        long = [name for name in frame if may_be_rounded(frame[name])]
+        if long:
+            exact = pd.read_parquet(
+                io.BytesIO(content), columns=long, dtype_backend="numpy_nullable"
+            )
+            frame = frame.assign(**{n: exact[n].array for n in long if exact[n].dtype.kind in "iu"})
     return finished(frame, options)
 
 
@@ -50,6 +57,10 @@ def explained(kind: str, if_not_installed: str = INSTALL) -> Iterator[None]:
         raise
     except ImportError as error:
         raise DataError(if_not_installed) from error
+    except MemoryError:
+        raise DataError(
+            "It does not fit in the memory now free. Save only the rows and columns that you need."
+        ) from None
     except Exception as error:  # On a damaged file, these libraries raise almost anything.
         raise DataError(
             f"It is damaged, cut short or not {kind}. Save or download it again, or pass "

@@ -13,6 +13,8 @@ MISSING = frozenset(
     | {"#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"}
     | {f".{letter}" for letter in string.ascii_lowercase}
 )
+# Beyond this, a float cannot tell one integer from the next.
+EXACT_INTEGERS = 2**53
 _PLAIN_MARKS = str.maketrans(
     "\u2212\u00a0\u202f\u2009\u2019０１２３４５６７８９．，＋－", "-   '0123456789.,+-"
 )
@@ -71,8 +73,10 @@ class Notation:
 
     def value(self, text: str) -> int | float:
         digits = _undressed(text).translate(self._to_python)
-        fits_int64 = digits.lstrip("+-").isdigit() and len(digits) <= 18
-        return int(digits) if fits_int64 else float(digits)
+        whole, _, fraction = digits.partition(".")
+        integer = whole.lstrip("+-").isdigit() and len(whole) <= 100 and not fraction.strip("0")
+        # A database may end a long identifier in ".0".
+        return int(whole) if integer and (whole == digits or len(whole) > 15) else float(digits)
 
 
 POINT = Notation(".", ", '")

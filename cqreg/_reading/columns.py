@@ -8,21 +8,38 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegWarning, DataError, warn
-from cqreg._reading.cells import MISSING, Amount, Notation, is_number, is_text, mostly_numbers
+from cqreg._reading.cells import (
+    EXACT_INTEGERS,
+    MISSING,
+    Amount,
+    Notation,
+    is_number,
+    is_text,
+    mostly_numbers,
+)
 from cqreg._reading.layout import HEAD_ROWS
+from cqreg._reading.marks import with_gaps
 from cqreg._reading.notation import Evidence, stated_notation
 from cqreg._reading.options import Options
 from cqreg._support.checks import listing
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _ADVICE = "To use it as numbers, write those values as plain numbers (such as -3.25)"
+_CODE = re.compile(r"\d+([.,]\d{1,4}|[eE]\d+)?")
 _TRUTH = {"true": True, "false": False}
 
 
 def tidy(
-    grid: pd.DataFrame, names: Sequence[str], options: Options, evidence: Evidence
+    grid: pd.DataFrame,
+    names: Sequence[str],
+    options: Options,
+    evidence: Evidence,
+    typed: bool = False,
 ) -> pd.DataFrame:
-    """`grid` has numbered columns. `evidence` speaks for those that are already numbers."""
+    """`grid` has numbered columns. `evidence` speaks for those that are already numbers.
+
+    `typed` says that the file itself tells text from numbers, as a workbook does.
+    """
     columns = {
         name or f"Unnamed: {position}": _trimmed(grid[position])
         for position, name in enumerate(names)
@@ -39,7 +56,9 @@ def tidy(
     for name in untyped:
         readable = name in numbers and all(map(notation.fits, numbers[name]))
         doubt = _doubt(frame[name], numbers[name], notation) if readable else None
-        if readable and not doubt:
+        if readable and not doubt and _are_codes(frame[name], numbers[name], notation, typed):
+            frame[name] = _as_other(frame[name])
+        elif readable and not doubt:
             frame[name] = _as_numbers(frame[name], numbers[name], notation)
         else:
             frame[name] = _as_other(frame[name])
@@ -104,8 +123,45 @@ def _texts(column: pd.Series) -> list[str]:
 
 def _as_numbers(column: pd.Series, texts: Iterable[str], notation: Notation) -> pd.Series:
     values = dict.fromkeys(MISSING, np.nan) | {text: notation.value(text) for text in texts}
-    numbers = pd.Series([values.get(cell, cell) for cell in column.tolist()])
-    return numbers if numbers.dtype.kind in "iuf" else numbers.astype(float)
+    cells = pd.Series([values.get(cell, cell) for cell in column.tolist()], dtype=object)
+    missing = cells.isna()
+    integers = pd.Series(cells.mask(missing, 0).tolist())
+    if integers.dtype.kind in "iu":
+        return with_gaps(integers, missing)
+    return cells.astype(float)
+
+
+def _are_codes(column: pd.Series, texts: Sequence[str], notation: Notation, typed: bool) -> bool:
+    """Whether cells that look like numbers are codes, which as numbers would not stay distinct."""
+    value_of = {text: notation.value(text) for text in texts}
+    if typed:
+        value_of |= {str(cell): cell for cell in column.dropna().unique() if type(cell) is not str}
+    values = set(value_of.values())
+    long = [value for value in values if type(value) is int and abs(value) > EXACT_INTEGERS]
+    if long and pd.Series(list(values)).dtype.kind not in "iu":
+        # No type of number holds them. A quantity has no more digits than a float can print.
+        digits = any(float(n) != n and len(str(abs(n)).rstrip("0")) > 17 for n in long)
+        if digits or len(set(map(float, values))) < len(values):
+            return True
+    if len(values) == len(value_of) or not all(map(_CODE.fullmatch, value_of)):
+        return False
+    first: dict[float, str] = {}
+    pairs = [(first.setdefault(value, text), text) for text, value in value_of.items()]
+    pairs = [pair for pair in pairs if pair[0] != pair[1]]
+    if typed or any(re.match(r"0\d", text) for pair in pairs for text in pair):
+        return True
+    # Text files also hold amounts that were typed unevenly: 7 and 7.0, or 2.5 and 2.50 beside 2.05.
+    pairs = [pair for pair in pairs if value_of[pair[0]] % 1]
+    codes = bool(pairs) and not any(re.search(r"[.,]0", text) for text in texts)
+    if pairs:
+        reading = (
+            "is read as text, so that they stay distinct. If they are amounts, write them alike"
+            if codes
+            else "is read as numbers, so they are equal. If they are codes, give each a letter"
+        )
+        one, other = pairs[0]
+        warn(CQRegWarning(f"Column {column.name!r} has both {one} and {other}, and {reading}."))
+    return codes
 
 
 def _as_other(column: pd.Series) -> pd.Series:

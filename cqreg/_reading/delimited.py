@@ -19,7 +19,7 @@ from cqreg._reading.cells import MISSING
 from cqreg._reading.columns import holds_numbers, tidy
 from cqreg._reading.decoding import to_utf8
 from cqreg._reading.footer import TAIL_ROWS, count_footer
-from cqreg._reading.marks import Marks
+from cqreg._reading.marks import Marks, may_be_rounded
 from cqreg._reading.notation import Evidence, stated_notation
 from cqreg._reading.options import Options
 from cqreg._reading.records import Record, find_separator, records
@@ -144,19 +144,41 @@ def _parse(body: Body, decimal: str, number_columns: Sequence[int]) -> pd.DataFr
         skipinitialspace=True,
         **_EXACT,
     )
-    try:
+
+    def whole(**settings: object) -> pd.DataFrame:
         # Parsing in chunks is faster, but fails a column whose chunks differ in type.
         with warnings.catch_warnings(), suppress(pd.errors.DtypeWarning):
             warnings.simplefilter("error", pd.errors.DtypeWarning)
             if body.file:
-                return read(body.file, skiprows=body.skipped, compression=None)
-            return read(body.lines())
-        return read(body.lines(), low_memory=False)
+                return read(body.file, skiprows=body.skipped, compression=None, **settings)
+            return read(body.lines(), **settings)
+        return read(body.lines(), low_memory=False, **settings)
+
+    try:
+        grid = whole()
+        doubtful = _possible_codes(body.content, grid, decimal)
+        texts = whole(dtype=dict.fromkeys(doubtful, object)) if doubtful else grid
     except (ValueError, OverflowError) as error:
         _check_lines(body)
         raise DataError(
             f"Its rows do not form a table ({str(error).strip()}). Check the separator, sep=."
         ) from None
+    for position in doubtful:
+        numbers = grid[position]
+        if may_be_rounded(numbers) or texts[position].nunique() > numbers.nunique():
+            grid[position] = texts[position]
+    return grid
+
+
+def _possible_codes(content: bytes, grid: pd.DataFrame, decimal: str) -> list[int]:
+    """The columns in which cells that differ may have become one number, as 01 and 1 do."""
+    unsigned = [i for i in grid if grid[i].dtype.kind in "iuf" and not (grid[i] < 0).any()]
+    with np.errstate(over="ignore"):
+        short = [i for i in unsigned if grid[i].round(4).equals(grid[i])]
+    padded = rb"0(?<![\w.:/-]0)\d", re.escape(decimal.encode()) + rb"\d{1,3}0(?!\d)"
+    if short and not any(re.search(pattern, content) for pattern in padded):
+        short = []
+    return [i for i in grid if i in short or may_be_rounded(grid[i])]
 
 
 def _is_plainly_rectangular(body: Body, grid: pd.DataFrame) -> bool:

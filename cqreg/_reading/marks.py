@@ -1,4 +1,4 @@
-"""The caller's own marks for missing values."""
+"""Missing values: the caller's own marks for them, and gaps that cost no digits."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import DataError
-from cqreg._reading.cells import POINT, Notation
+from cqreg._reading.cells import EXACT_INTEGERS, POINT, Notation
 from cqreg._support.checks import suggestion
 
 Mark = str | float
@@ -58,8 +58,23 @@ class Marks:
             found = column.isin(np.array(numbers, np.float32) if single else numbers)
         if not found.any():
             return column
-        kept = column.mask(found)
+        kept = with_gaps(column, found)
         return kept.cat.remove_unused_categories() if kept.dtype == "category" else kept
+
+
+def with_gaps(column: pd.Series, missing: pd.Series) -> pd.Series:
+    """Integers with gaps are floats, unless that would round them."""
+    if not missing.any():
+        return column
+    kind, known = column.dtype.kind, column[~missing]
+    if kind in "iu" and not known.between(-EXACT_INTEGERS, EXACT_INTEGERS).all():
+        column = column.astype("Int64" if kind == "i" else "UInt64")
+    return (column.astype("boolean") if kind == "b" else column).mask(missing)
+
+
+def may_be_rounded(column: pd.Series) -> bool:
+    """Whether a library may have lost digits of integers, by making floats of them."""
+    return column.dtype.kind == "f" and bool(column.abs().between(EXACT_INTEGERS, 1e100).any())
 
 
 def _listed(marks: Any) -> tuple[Mark, ...]:

@@ -113,6 +113,18 @@ def _only_table(names: list[str], table: str | None, extensions: Collection[str]
     return found[0]
 
 
+def check_size(workbook: bytes) -> None:
+    """zipfile hands over no more of a member than the archive declares."""
+    with zipfile.ZipFile(io.BytesIO(workbook)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limit = max(_ALWAYS_UNPACKED, _LARGEST_RATIO * len(workbook))
+    if size > limit:
+        raise DataError(
+            f"It unpacks to more than {limit / 1e6:,.0f} MB, the limit for a workbook of its size. "
+            "If you trust it, save the table as CSV."
+        )
+
+
 def _limited(stream: IO[bytes], stored: int) -> bytes:
     """The size that an archive declares may be false, so the bytes are counted as they come."""
     allowed = min(_LARGEST_RATIO * stored, _NEVER_UNPACKED, free_memory() / _COPIES)

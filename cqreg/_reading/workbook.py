@@ -2,7 +2,6 @@
 
 import io
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +16,9 @@ from cqreg._reading.columns import tidy
 from cqreg._reading.footer import TAIL_ROWS, count_footer
 from cqreg._reading.notation import Evidence
 from cqreg._reading.options import Options
-from cqreg._support.checks import listing
+from cqreg._reading.packed import check_size
+from cqreg._reading.worksheet import Cells, is_visible, read_cells
+from cqreg._support.checks import counted, listing
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _DESCRIPTION = re.compile(
@@ -32,8 +33,12 @@ _MORE_NUMBERS = 3
 @dataclass(frozen=True)
 class Sheet:
     name: str
-    grid: pd.DataFrame
+    cells: Cells
     options: Options
+
+    @property
+    def grid(self) -> pd.DataFrame:
+        return self.cells.grid
 
     @cached_property
     def head(self) -> list[list[str]]:
@@ -67,7 +72,15 @@ class Sheet:
     def table(self) -> pd.DataFrame:
         header, grid = self._split()
         names = layout.column_names(header, grid.shape[1])
-        return tidy(grid.reset_index(drop=True), names, self.options, Evidence())
+        hidden = grid.index.isin(self.cells.hidden_rows).sum()
+        if hidden:
+            warn(
+                CQRegWarning(
+                    f"The sheet {self.name!r} hides or filters out {counted(hidden, 'row')}. All "
+                    "rows are read: delete any that you do not want, or choose with subset=."
+                )
+            )
+        return tidy(grid.reset_index(drop=True), names, self.options, Evidence(), typed=True)
 
     def _split(self) -> tuple[list[str] | None, pd.DataFrame]:
         header, hidden = self.options.header, self.options.marks.hidden
@@ -75,25 +88,27 @@ class Sheet:
         grid = self.grid.head(len(self.grid) - footer)
         rows = _as_text(grid.head(layout.head_length(header)))
         position = layout.find_header(hidden(rows), self.shape, header, count_blank=True)
-        return rows[position] if position >= 0 else None, grid.iloc[position + 1 :]
+        grid = self.cells.filled(position, len(grid))
+        return (None, grid) if position < 0 else (_as_text(grid.head(1))[0], grid.iloc[1:])
 
 
 def read_workbook(content: bytes, options: Options) -> pd.DataFrame:
     engine, missing = "openpyxl", f"Excel workbooks need the package openpyxl. {INSTALL}"
+    settings = {}
     if content.startswith(_OLD_WORKBOOK):
-        engine = "xlrd"
+        engine, settings = "xlrd", {"formatting_info": True}
         missing = (
             "It is an old (.xls) or password-protected workbook. Save it as .xlsx with no "
             "password, or for .xls run: pip install xlrd"
         )
-    with (
-        explained("an Excel workbook", missing),
-        pd.ExcelFile(io.BytesIO(content), engine=engine) as book,
-    ):
-        names = book.sheet_names
-        sheet = _chosen(_sheets(book, options))
+    with explained("an Excel workbook", missing):
+        if engine == "openpyxl":
+            check_size(content)
+        with pd.ExcelFile(io.BytesIO(content), engine=engine, engine_kwargs=settings) as book:
+            names = book.sheet_names
+            sheet = _chosen(_sheets(book, options))
     if sheet is None:
-        raise DataError(f"The sheet is empty. The workbook has {listing(names)}.")
+        raise DataError(f"The sheet is empty. Set sheet= to one of {listing(names)}.")
     try:
         frame = sheet.table()
         if frame.empty:
@@ -110,10 +125,10 @@ def read_workbook(content: bytes, options: Options) -> pd.DataFrame:
 
 def _sheets(book: pd.ExcelFile, options: Options) -> Iterator[Sheet]:
     """Each is read only when the choice comes to it."""
-    for name in _sheets_to_try(book.sheet_names, options.sheet):
-        grid = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
-        if not grid.empty:
-            yield Sheet(name, grid.map(_composed), options)
+    for name in _sheets_to_try(book, options.sheet):
+        cells = read_cells(book, name, layout.head_length(options.header))
+        if cells is not None:
+            yield Sheet(name, cells, options)
 
 
 def _chosen(sheets: Iterator[Sheet]) -> Sheet | None:
@@ -144,14 +159,10 @@ def _chosen(sheets: Iterator[Sheet]) -> Sheet | None:
     return first or fallback
 
 
-def _composed(cell: object) -> object:
-    """One spelling for each accented letter, so that equal labels compare equal."""
-    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else cell
-
-
-def _sheets_to_try(names: list[str], sheet: str | int | None) -> list[str]:
+def _sheets_to_try(book: pd.ExcelFile, sheet: str | int | None) -> list[str]:
+    names = book.sheet_names
     if sheet is None:
-        return names
+        return [name for name in names if is_visible(book, name)]
     chosen = [name for position, name in enumerate(names) if sheet in (position, name)]
     if not chosen:
         raise DataError(f"It has no sheet {sheet!r}. Set sheet= to one of {listing(names)}.")

@@ -28,3 +28,31 @@ halve <- function(x) x / 2
 save(cities, halve, file = "one.RData", version = 2)
 save(cities, nested, twice, file = "several.rda", compress = "xz")
 saveRDS(1:3, "vector.rds")
+
+# Values that R stores as recipes, or declares missing. Beside them is what R itself reads.
+declared <- data.frame(
+  down = 6:1, far = 3e9:(3e9 - 5), sorted = sort(c(3, 1, 2, 6, 5, 4)),
+  text = as.character(c(1e5, NA, 0.1 + 0.2, 123456.7, 1e-5, 1 / 3)),
+  counts = as.character(c(100000L, NA, 3L, -4L, 5L, 6L)), run = as.character(6:1)
+)
+declared$listed <- haven::labelled_spss(c(1, -99, 2, -98, NA, 3), na_values = c(-99, -98))
+declared$ranged <- haven::labelled_spss(c(1L, 97L, 2L, 99L, 0L, 96L), na_range = c(97, Inf))
+declared$worded <- haven::labelled_spss(c("a", "x", "b", "a", "x", "c"), na_values = "x")
+declared <- tibble::as_tibble(declared)
+declared$named <- factor(c(a = "u", b = NA, c = "v", d = "u", e = NA, f = "v"))
+declared$flags <- c(a = TRUE, b = NA, c = FALSE, d = TRUE, e = TRUE, f = FALSE)
+declared$id <- bit64::as.integer64("900719925474099301") + c(0:3, NA, 5L)
+saveRDS(declared, "declared.rds")
+seen <- lapply(declared, function(x) ifelse(is.na(x), "", as.character(x)))
+write.csv(seen, "declared.csv", row.names = FALSE)
+uneven <- structure(list(x = 1:3, y = c(1, 2)), class = "data.frame", row.names = c(NA, -3L))
+saveRDS(uneven, "uneven.rds")
+
+session <- new.env(parent = globalenv())
+session$fit <- glm(c(0, 1, 1, 0) ~ c(1, 2, 4, 3), family = binomial)
+session$others <- list(as.raw(1:3), baseenv(), .BaseNamespaceEnv, as.environment("package:stats"))
+session$huge <- 1:2e9
+for (i in 1:1000) session[[paste0("a", i)]] <- i
+session$towns <- cities
+save(list = ls(session), envir = session, file = "session.RData", compress = "xz")
+save(list = c("others", "towns"), envir = session, file = "ascii.RData", ascii = TRUE)
