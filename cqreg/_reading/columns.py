@@ -134,8 +134,7 @@ def _as_numbers(column: pd.Series, texts: Iterable[str], notation: Notation) -> 
 def _are_codes(column: pd.Series, texts: Sequence[str], notation: Notation, typed: bool) -> bool:
     """Whether cells that look like numbers are codes, which as numbers would not stay distinct."""
     value_of = {text: notation.value(text) for text in texts}
-    if typed:
-        value_of |= {str(cell): cell for cell in column.dropna().unique() if type(cell) is not str}
+    value_of |= {str(cell): cell for cell in column.dropna().unique() if type(cell) is not str}
     values = set(value_of.values())
     long = [value for value in values if type(value) is int and abs(value) > EXACT_INTEGERS]
     if long and pd.Series(list(values)).dtype.kind not in "iu":
