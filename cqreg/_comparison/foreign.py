@@ -13,6 +13,7 @@ from cqreg._inference.estimates import Estimates
 from cqreg._report.side_by_side import Fit
 from cqreg._report.statistics import ABSORBED, ERRORS, OUTCOME, YES, first_stage_rows
 from cqreg._report.table import Cell, count, fixed
+from cqreg._support.arrays import Mask
 
 _ERRORS = {"cluster": "clustered", "nonrobust": "classical", "unadjusted": "classical"}
 
@@ -47,21 +48,36 @@ def estimates_of(results: Any, title: str) -> Estimates:
     if values.ndim != 1:
         raise CQRegError(f"{title!r} has several equations, and a column holds one.")
     names = getattr(results.params, "index", None)
-    names = results.model.exog_names if names is None else names
-    covariance = results.cov if is_linearmodels(results) else results.cov_params()
+    if names is None:
+        names = _optional(results, "param_names") or results.model.exog_names
+    if len(names) != len(values):
+        raise CQRegError(f"{title!r} does not name each coefficient. Fit it on a data frame.")
+    covariance = np.asarray(
+        results.cov if is_linearmodels(results) else results.cov_params(), float
+    )
+    # MixedLM keeps variances in units of the error's. These are its summary's numbers.
+    if (variances := _variances(results)).any():
+        scale = np.where(variances, results.scale, 1.0)
+        values, covariance = values * scale, covariance * np.sqrt(np.outer(scale, scale))
     q = _optional(results, "q")
     return Estimates(
         tuple(map(str, names)),
         values[None],
         (float(q),) if isinstance(q, float) else None,
-        analytic=np.asarray(covariance, dtype=float),
+        analytic=covariance,
     )
 
 
 def as_fit(results: Any, title: str) -> Fit:
     """With the package's own p-values, which may come from Student's t."""
-    pvalues = np.asarray(results.pvalues, dtype=float)[None]
+    pvalues = np.where(_variances(results), np.nan, np.asarray(results.pvalues, dtype=float))[None]
     return Fit(estimates_of(results, title), [dict(_statistics(results))], pvalues)
+
+
+def _variances(results: Any) -> Mask:
+    """Which parameters are a mixed model's variances and covariances, which follow its slopes."""
+    count, slopes = len(results.params), _optional(results, "fe_params")
+    return np.arange(count) >= (count if slopes is None else len(slopes))
 
 
 def _optional(owner: object, path: str) -> Any:
@@ -93,7 +109,9 @@ def _statistics(results: Any) -> Iterator[tuple[str, Cell]]:
         yield "Within R-squared" if within else "R-squared", fixed(share, 3)
     elif (share := _optional(results, "prsquared")) is not None:
         yield "Pseudo R-squared", fixed(share, 3)
-    if _optional(results, "rsquared") is None and (llf := _optional(results, "llf")) is not None:
+    # Estimating equations (GEE) have no likelihood.
+    likelihood = _optional(results, "rsquared") is None and not hasattr(results, "cov_struct")
+    if likelihood and (llf := _optional(results, "llf")) is not None:
         yield "Log-likelihood", fixed(llf, 2)
     # The `bic` of statsmodels' GLM is the deviance's.
     bic = "bic_llf" if "bic_llf" in dir(results) else "bic"
@@ -101,7 +119,8 @@ def _statistics(results: Any) -> Iterator[tuple[str, Cell]]:
     for label, path, decimals in further:
         if (value := _optional(results, path)) is not None:
             yield label, fixed(value, decimals)
-    if is_linearmodels(results) and hasattr(type(results), "first_stage"):
+    instrumented = hasattr(type(results), "first_stage") and results.model.endog.shape[1]
+    if is_linearmodels(results) and instrumented:
         yield from first_stage_rows(_first_stage_f(results.first_stage.diagnostics)).items()
     if errors := _optional(results, "cov_type") or _optional(results, "_cov_type"):
         # statsmodels' QuantReg says "nonrobust" whichever errors it has computed.
@@ -112,7 +131,8 @@ def _statistics(results: Any) -> Iterator[tuple[str, Cell]]:
 
 def _clusters(results: Any) -> int | None:
     """Their number, where there is one kind."""
-    if isinstance(known := _optional(results, "n_groups"), int | np.integer):
+    known = _optional(results, "n_groups")  # Other errors and models count other groups so.
+    if _optional(results, "cov_type") == "cluster" and isinstance(known, int | np.integer):
         return int(known)
     labels = (_optional(results, "cov_config") or {}).get("clusters")
     return None if labels is None or np.squeeze(labels).ndim != 1 else len(np.unique(labels))

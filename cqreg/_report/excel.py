@@ -5,12 +5,15 @@ from __future__ import annotations
 import io
 import math
 import re
+import zipfile
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from openpyxl import Workbook
 from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet._writer import WorksheetWriter
+from openpyxl.writer.excel import ExcelWriter
 
 from cqreg._report.table import Cell, Page, Table, one_line
 
@@ -29,8 +32,19 @@ def render(pages: Sequence[Page]) -> bytes:
     book.remove(book.active)
     for k, page in enumerate(pages, 1):
         _add_page(book.create_sheet(f"Table {k}"), page)
-    book.save(file := io.BytesIO())
+    file = io.BytesIO()
+    _InMemory(book, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED)).save()
     return file.getvalue()
+
+
+class _InMemory(ExcelWriter):  # type: ignore[misc]
+    """openpyxl passes each sheet through a temporary file, which fails obscurely on a full disk."""
+
+    def write_worksheet(self, sheet: Worksheet) -> None:
+        writer = WorksheetWriter(sheet, io.BytesIO())
+        writer.write()
+        self._archive.writestr(sheet.path[1:], writer.read())
+        self.manifest.append(sheet)
 
 
 def _add_page(sheet: Worksheet, page: Page) -> None:

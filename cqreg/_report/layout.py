@@ -33,7 +33,8 @@ _MOST_WITH_INTERVALS, _MOST_ACROSS = 3, 7
 _DETAILS = ((), ("std err",), ("lower", "upper"))
 _NAMING = ("Outcome", "Endogenous", "Instruments")
 _USUAL_STARS = (0.10, 0.05, 0.01)
-_MOST_DECIMALS, _MOST_NAMED = 20, 6
+# A number has 17 significant digits, but its binary value can be written out further.
+_MOST_DIGITS, _MOST_DECIMALS, _MOST_NAMED = 100, 20, 6
 
 Stars = bool | float | Iterable[float] | None
 
@@ -63,7 +64,10 @@ class Style:
 
     def __post_init__(self) -> None:
         checks.share("alpha", self.alpha)
-        checks.whole_number("digits", self.digits, 1)
+        digits = checks.whole_number("digits", self.digits, 1)
+        if digits > _MOST_DIGITS:
+            raise CQRegError(f"digits must be at most {_MOST_DIGITS}; got {digits}.")
+        object.__setattr__(self, "digits", digits)
         object.__setattr__(self, "levels", star_levels(self.stars))
         if self.decimals is not None:
             decimals = checks.whole_number("decimals", self.decimals, 0)

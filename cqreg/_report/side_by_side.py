@@ -30,7 +30,7 @@ class Fit:
     def absorbed(self) -> dict[str, str]:
         """Each absorbed factor's row, under a name that matches as one of its dummies would."""
         rows = (name for name in self.statistics[0] if name.startswith(ABSORBED))
-        return {f"{row.removeprefix(ABSORBED)}[T.]": row for row in rows}
+        return {f"{row.removeprefix(ABSORBED).replace(':', '[T.]:')}[T.]": row for row in rows}
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,14 @@ def _spelt_alike(fits: Mapping[str, Fit]) -> dict[str, Fit]:
     """Each term is spelt as in the first fit that has it, so that it takes one row."""
     spellings: dict[object, str] = {}
     spelt = {}
+
+    def row(name: str) -> str:
+        factor = ABSORBED, identity(name.removeprefix(ABSORBED))
+        return spellings.setdefault(factor, name) if name.startswith(ABSORBED) else name
+
     for title, fit in fits.items():
         names = tuple(spellings.setdefault(identity(name), name) for name in fit.estimates.names)
+        fit = replace(fit, statistics=[{row(k): c for k, c in s.items()} for s in fit.statistics])
         apart = len(set(names)) == len(names)
         spelt[title] = replace(fit, estimates=replace(fit.estimates, names=names)) if apart else fit
     return spelt

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 
+import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegError
@@ -16,7 +18,6 @@ Patterns = str | Iterable[str] | None
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]")
 _WRAPPED = re.compile(r"C\(\s*([^,()]+?)\s*(?:,.*)?\)")
 _PLAIN_FACTOR = re.compile(r"^C\(([^,()]+)\)(?=\[)")
-_WILDCARDS = {"*": ".*", "?": "."}
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,24 @@ def _matches(pattern: str, names: Sequence[str]) -> list[str]:
     pattern = _tight(pattern)
     if same := [name for name in names if _tight(name) == pattern]:
         return same
-    expression = re.compile("".join(_WILDCARDS.get(each) or re.escape(each) for each in pattern))
-    return [name for name in names if any(map(expression.fullmatch, _spellings(_tight(name))))]
+    found = [name for name in names if _fits(pattern, _tight(name))]
+    parts = _factors(pattern, ":^")
+    return found or [name for name in names if _pair_off(parts, _factors(_tight(name)))]
+
+
+def _fits(pattern: str, name: str) -> bool:
+    """Brackets are text here. fnmatch, unlike a plain regular expression, never backtracks."""
+    return any(fnmatchcase(each, pattern.replace("[", "[[]")) for each in _spellings(name))
+
+
+def _pair_off(patterns: Sequence[str], factors: Sequence[str]) -> bool:
+    """Whether each factor of an interaction has a pattern of its own, in any order."""
+    if len(patterns) != len(factors):
+        return False
+    from scipy.optimize import linear_sum_assignment
+
+    misses = np.array([[not _fits(pattern, factor) for factor in factors] for pattern in patterns])
+    return not misses[linear_sum_assignment(misses)].any()
 
 
 def _spellings(name: str) -> list[str]:
@@ -143,12 +160,12 @@ def _tight(name: str) -> str:
     return "".join(name.split()).replace("`", "")
 
 
-def _factors(name: str) -> list[str]:
+def _factors(name: str, signs: str = ":") -> list[str]:
     """The parts of an interaction: it is split at colons outside all brackets."""
     parts, depth = [""], 0
     for character in name:
         depth += (character in "([") - (character in ")]")
-        if character == ":" and not depth:
+        if character in signs and not depth:
             parts.append("")
         else:
             parts[-1] += character

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,8 +13,11 @@ from cqreg._errors import DataError
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it has been written to the end."""
-    target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".cqreg-{secrets.token_hex(6)}.part")
+    try:
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+    except (TypeError, ValueError, OSError):
+        raise DataError(f"Cannot write {path!r}. Give the name of a file.") from None
+    draft = target.parent / f".cqreg-{secrets.token_hex(6)}.part"
     try:
         with open(draft, "xb") as file:
             yield file
@@ -31,5 +34,5 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             "Check that its folder exists, has room, and may be written to."
         ) from None
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
