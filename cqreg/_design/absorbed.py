@@ -13,12 +13,14 @@ import pandas as pd
 
 from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
+from cqreg._design.encoder import Encoder
+from cqreg._design.outline import Outline
 from cqreg._design.sample import Sample
 from cqreg._errors import DataError, FormulaError
 from cqreg._formula.absorbed import BOTH_SPELLINGS, label_of
 from cqreg._formula.specification import ParsedSpecification
 from cqreg._formula.syntax import written
-from cqreg._formula.terms import Term, names_in
+from cqreg._formula.terms import Factor, Term, TermList, names_in
 from cqreg._solvers.absorbed.elimination import NormalEquations, Panel
 from cqreg._solvers.absorbed.factors import Factors, sum_of_effects
 from cqreg._solvers.absorbed.within import sweep
@@ -118,8 +120,7 @@ class Absorbed:
 def unseen_level(name: str, levels: Sequence[object]) -> DataError:
     return DataError(
         f"{name!r} has the level {listing(levels)}, which the fit has not seen, so it has no "
-        "effect for it. Predict only for the levels in absorbed_effects; those with a single row "
-        "were dropped."
+        "effect for it. Predict only for the levels in absorbed_effects."
     )
 
 
@@ -223,20 +224,53 @@ def refuse_instruments(parsed: ParsedSpecification, columns: Columns) -> None:
             )
 
 
-def base_columns(null: Array, sources: Sequence[Term | None]) -> list[int]:
-    """The first column of each interaction whose columns add up to what the effects explain.
+def base_columns(null: Array, encoder: Encoder, sample: Sample, first: bool) -> list[int]:
+    """The base level's column in each interaction whose dummies add up to what effects explain.
 
     With effects for people, 'educ:C(year)' loses a year, as 'C(year)' does to an intercept.
+    Earlier releases took the `first` column. Other contrasts are left to `explained_margins`.
     """
     bases = []
     for relation in null:
         places = np.flatnonzero(relation)
-        term = sources[places[0]]
-        own = [k for k, source in enumerate(sources) if source == term]
+        term = encoder.sources[places[0]]
+        own = [k for k, source in enumerate(encoder.sources) if source == term]
         whole = len(own) > 1 and list(places) == own
-        if whole and term and len(term.factors) > 1 and np.allclose(relation[places], 1.0):
-            bases.append(own[0])
+        if not (whole and term and len(term.factors) > 1 and np.allclose(relation[places], 1.0)):
+            continue
+        coded = [
+            (factor.label, name.removeprefix(factor.label))
+            for factor in ([] if first else _categorical(term, sample))
+            for name in _with_intercept(Term((factor,)), sample)[0].names[1:]
+        ]
+        if all(level.startswith("[T.") for _, level in coded):
+            others = [f":{label}[{level[3:]}:" for label, level in coded]
+            bases.append(min(own, key=lambda k: sum(o in f":{encoder.names[k]}:" for o in others)))
     return bases
+
+
+def explained_margins(terms: TermList, sample: Sample, absorbed: Absorbed) -> tuple[Term, ...]:
+    """What is left of an interaction without some of its factors, where the effects explain it.
+
+    Beside these, as 'treated' beside 'treated:C(year, Sum)', the interactions get the contrasts
+    that they would beside the effects' dummies.
+    """
+    margins, waiting = {}, list(terms.terms)
+    for term in waiting:
+        for factor in _categorical(term, sample) if len(term.factors) > 1 else ():
+            if (margin := Term(tuple(f for f in term.factors if f != factor))) not in waiting:
+                waiting.append(margin)
+                margins[margin] = absorbed.within(_with_intercept(margin, sample)[1]).any()
+    return tuple(margin for margin, is_left in margins.items() if not is_left)
+
+
+def _categorical(term: Term, sample: Sample) -> list[Factor]:
+    where = sample.columns, sample.context, len(sample)
+    return [factor for factor in term.factors if Outline.of(factor, *where).categorical]
+
+
+def _with_intercept(term: Term, sample: Sample) -> tuple[Encoder, Array]:
+    return Encoder.learn(TermList((term,), True), sample.columns, sample.context, len(sample))
 
 
 def explained_error(relation: Array, names: Sequence[str], absorbed: Absorbed) -> DataError:

@@ -67,6 +67,7 @@ def cluster_labels(cluster: Any, sample: Sample, source: Source | pd.DataFrame |
 
 def cluster_numbers(labels: pd.Series) -> Positions:
     """Number the clusters in the order of their labels, so that row order changes no draw."""
+    cols.warn_of_merged_codes(labels, "cluster")
     codes, distinct = pd.factorize(
         labels.astype(str) if labels.dtype == object else labels, sort=True
     )

@@ -1,6 +1,7 @@
 """Turn the caller's data, in whatever types it comes, into plain columns."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -18,6 +19,8 @@ Columns: TypeAlias = Mapping[str, Column]
 
 # Text with more distinct values than this is checked for being numbers in disguise.
 FEW_LEVELS = 20
+# Double precision cannot tell whole numbers apart from here on.
+_LONG = 2**53
 _MISSING_MARKS = frozenset(("", ".", "-", "na", "n/a", "#n/a", "nan", "none", "null", "<na>"))
 
 
@@ -30,13 +33,15 @@ def as_frame(data: object) -> pd.DataFrame:
         return frame
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         try:
-            return data.to_pandas()
+            return _with_long_integers(data.to_pandas(), data)
         except ImportError:  # polars converts through pyarrow.
-            return pd.DataFrame(data.to_dict(as_series=False))  # type: ignore[attr-defined]
+            return as_frame(data.to_dict(as_series=False))  # type: ignore[attr-defined]
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             scalars = isinstance(data, Mapping) and all(np.isscalar(v) for v in data.values())
-            return pd.DataFrame([data] if scalars else data)
+            return (
+                pd.DataFrame([data]) if scalars else _with_long_integers(pd.DataFrame(data), data)
+            )
         except ValueError as error:
             raise DataError(f"The columns of data do not form a table: {error}") from None
     advice = "Convert it with pandas.DataFrame."
@@ -49,6 +54,27 @@ def as_frame(data: object) -> pd.DataFrame:
     raise DataError(
         f"data must be a data frame or a dict of columns; got {type(data).__name__}. {advice}"
     )
+
+
+def _with_long_integers(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
+    """pandas makes floats of integers with gaps. Take the long ones from the `source` again."""
+    for name in frame.columns[frame.dtypes == np.float64]:
+        values = source[name]
+        typed = isinstance(values, np.ndarray | pd.Series) or np.isscalar(values)
+        if not typed and is_long(frame[name]):
+            listed = values.to_pylist() if hasattr(values, "to_pylist") else values
+            frame[name] = pd.Series(listed, frame.index, object)
+    return frame
+
+
+def is_long(values: Column) -> bool:
+    """Whether there are numbers so large that neighbouring integers would share a float."""
+    if values.dtype.kind not in "iufO" or not len(values):
+        return False
+    with suppress(TypeError, ValueError, ArithmeticError):  # Text and other labels.
+        present = pd.Series(values).dropna() if values.dtype == object else values
+        return bool(_LONG <= max(present.max(), -int(present.min())) < np.inf)
+    return False
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:
@@ -84,7 +110,11 @@ def argument_column(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series
             f"{counted(len(frame), 'row')}; got shape {shape}."
         )
     values = value.array if isinstance(value, pd.Series) else value
-    return pd.Series(values if isinstance(values, list | np.ndarray) else pd.array(values))
+    values = values if isinstance(values, list | np.ndarray) else pd.array(values)
+    column = pd.Series(values)
+    return (
+        pd.Series(values, dtype=object) if isinstance(values, list) and is_long(column) else column
+    )
 
 
 def _aligned(series: pd.Series, index: pd.Index, argument: str) -> pd.Series:
@@ -128,7 +158,8 @@ def plain(series: pd.Series, name: str, *, labels: bool = False) -> Column:
     dtype = series.dtype
     if dtype.kind in "fiub":
         exact = dtype.kind == "b" or (labels and dtype.kind != "f")
-        target = (bool if dtype.kind == "b" else np.int64) if exact else np.float64
+        whole = np.uint64 if exact and dtype.kind == "u" and (series >= 2**63).any() else np.int64
+        target = (bool if dtype.kind == "b" else whole) if exact else np.float64
         return series.to_numpy(dtype=target, copy=True)
     if dtype.kind in "mM":
         return series.to_numpy(dtype=f"{dtype.kind}8[ns]")
@@ -141,6 +172,8 @@ def plain(series: pd.Series, name: str, *, labels: bool = False) -> Column:
     kind = pd.api.types.infer_dtype(values)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
         exact = values.infer_objects()
+        if labels and exact.dtype.kind in "fO" and kind != "floating" and is_long(values):
+            return pd.Categorical(np.array([int(v) if v == int(v) else v for v in values], object))
         return plain(values.astype(float) if exact.dtype == object else exact, name, labels=labels)
     if kind == "complex":
         raise DataError(f"{name!r} holds complex numbers. Use its real part or absolute value.")
@@ -148,6 +181,28 @@ def plain(series: pd.Series, name: str, *, labels: bool = False) -> Column:
         return plain(pd.to_datetime(values, utc=True), name)
     levels = pd.Categorical(values.astype(str).to_numpy(dtype=object))
     return levels if labels else _numbers_in_text(levels, name)
+
+
+def floats_lose_codes(series: pd.Series) -> bool:
+    """Whether it holds long integers, or texts such as '1.1' and '1.10' that are one number."""
+    if series.dtype.kind != "O" or is_long(series):
+        return is_long(series)
+    numbers = read_numbers(np.asarray(series.dropna().unique(), object))
+    return not np.isnan(numbers).any() and (len(set(numbers)) < len(numbers) or is_long(numbers))
+
+
+def warn_of_merged_codes(series: pd.Series, name: str) -> None:
+    """Identifiers that became floats before they reached cqreg may have lost their last digits."""
+    if series.dtype.kind == "f" and not series.isna().all():
+        bits = 24 if str(series.dtype).lower().startswith("float32") else 53
+        if 2**bits < series.abs().max() < np.inf:
+            warn(
+                SpecificationWarning(
+                    f"{name!r} holds codes above {2**bits:,} as floats, which cannot keep all "
+                    "their digits, so different codes may have merged. Read it again as text or "
+                    "as integers; if its codes are right, convert it with .astype(str)."
+                )
+            )
 
 
 def _refuse_measurements(levels: pd.Categorical, name: str) -> None:
@@ -219,15 +274,15 @@ def plain_with_gaps(series: pd.Series, name: str, *, labels: bool = False) -> Co
     if present.all():
         return plain(series, name, labels=labels)
     values = plain(series[present], name, labels=labels)
-    if not is_categorical(values) and values.dtype.kind == "i":
+    if not is_categorical(values) and values.dtype.kind in "iu":
         values = pd.Categorical(values)
     return with_gaps(values, present)
 
 
 def with_gaps(values: Column, present: Mask) -> Column:
     """Spread values over the rows that are `present`, and leave the others missing."""
-    if not is_categorical(values) and values.dtype.kind in "bi":
-        values = values.astype(float)
+    if not is_categorical(values) and values.dtype.kind in "biu":
+        values = pd.Categorical(values) if is_long(values) else values.astype(float)
     positions = np.where(present, np.cumsum(present) - 1, -1)
     return pd.api.extensions.take(values, positions, allow_fill=True)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cqreg._design import columns as cols
-from cqreg._design.absorbed import Absorbed, base_columns, explained_error
+from cqreg._design.absorbed import Absorbed, base_columns, explained_error, explained_margins
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import INTERCEPT, Encoder, evaluate_column
 from cqreg._design.flags import selection_flags
@@ -16,6 +18,7 @@ from cqreg._design.links.dependence import Dependence
 from cqreg._design.links.graph import Links
 from cqreg._design.links.stated import stated_rules
 from cqreg._design.outline import Outline
+from cqreg._design.precision import factorise_stored
 from cqreg._design.sample import Sample
 from cqreg._design.splines import refuse_heaped_splines
 from cqreg._errors import DataError, FormulaError
@@ -129,18 +132,18 @@ def build_design(
     links: Links,
     *,
     dependent_in_first_stage: bool = False,
+    earlier_coding: bool = False,
 ) -> Design:
     """`links` are the recognised ones, to which the design adds those stated."""
     equation, extra = parsed.equation, parsed.extra_terms
+    build = partial(_design, specification, parsed, earlier_coding)
     if parsed.selection is None:
-        return _design(
-            specification, parsed, equation, extra, sample, links, dependent_in_first_stage
-        )
-    selection = _design(specification, parsed, parsed.selection, (), sample, links, False)
+        return build(equation, extra, sample, links, dependent_in_first_stage)
+    selection = build(parsed.selection, (), sample, links, False)
     links = links if links.as_released else selection.links
     selected = sample.take(_selected_rows(selection))
     try:
-        design = _design(specification, parsed, equation, extra, selected, links, False)
+        design = build(equation, extra, selected, links, False)
     except DataError as error:
         rows = counted(len(selected), "selected row")
         raise DataError(f"In the outcome equation, whose sample is the {rows}: {error}") from None
@@ -168,6 +171,7 @@ def _selected_rows(selection: Design) -> Mask:
 def _design(
     specification: Specification,
     parsed: ParsedSpecification,
+    earlier_coding: bool,
     equation: Equation,
     extra: tuple[Term, ...],
     sample: Sample,
@@ -184,7 +188,8 @@ def _design(
     dependence.refuse_circles(equation, extra)
     dependent = dependence.on_endogenous(equation, equation.exogenous)
     absorbed = Absorbed.of(parsed.absorbed, sample.columns, weights) if parsed.absorbed else None
-    regressors = _regressors(equation, dependent, sample, weights, absorbed)
+    coder = _Coder(sample, weights, absorbed, earlier_coding)
+    regressors = _regressors(equation, dependent, coder)
     endogeneity = None
     if equation.endogenous:
         exogenous = equation.exogenous
@@ -194,7 +199,7 @@ def _design(
             exogenous = tuple(term for term in exogenous if term not in dependent)
         endogeneity = Endogeneity(
             *_endogenous_values(equation, sample),
-            *_first_stage_regressors(equation, exogenous, sample, weights, absorbed),
+            *_first_stage_regressors(equation, exogenous, coder),
             tuple(term.label for term in dependent),
             tuple(term.label for term in dependence.on_endogenous(equation, exogenous)),
         )
@@ -218,31 +223,78 @@ def _with_statements(
     return replace(links, rules={**links.rules, **rules}), sample
 
 
-def _regressors(
-    equation: Equation,
-    dependent: tuple[Term, ...],
-    sample: Sample,
-    weights: Array,
-    absorbed: Absorbed | None,
-) -> Block:
-    terms = TermList(equation.regressors, equation.intercept)
-    encoder, matrix = _learn_in_order(terms, equation.endogenous, sample, absorbed)
-    if absorbed and not len(matrix):
-        raise FormulaError("The formula has no regressors beside the absorbed effects. Add one.")
-    if not len(matrix):
-        raise FormulaError("The formula has no regressors. Write 'y ~ 1' for an intercept alone.")
-    factor = factorise_within(matrix, weights, absorbed)
-    if absorbed and (bases := base_columns(factor.null, encoder.sources)):
-        kept = np.setdiff1d(np.arange(len(matrix)), bases)
-        encoder, matrix = encoder.pick(kept), matrix[kept]
-        factor = factorise_within(matrix, weights, absorbed)
-    for relation in factor.null:
-        # An endogenous variable is not repeated beside a basis of its own, as in poly(d, 2).
-        *others, last = (encoder.sources[k] for k in np.flatnonzero(relation))
-        if last not in equation.endogenous or not set(others) & set(dependent):
-            refuse_heaped_splines(relation, encoder, sample)
-            raise collinearity_error(relation, encoder.names, absorbed)
-    return _independent_block(encoder, matrix, factor)
+@dataclass(frozen=True)
+class _Coder:
+    """Turns terms into a block of full rank. `earlier` is as in `Setup.earlier_coding`."""
+
+    sample: Sample
+    weights: Array
+    absorbed: Absorbed | None
+    earlier: bool
+
+    def block(
+        self, terms: TermList, last: tuple[Term, ...], may_drop: Callable[..., bool]
+    ) -> Block:
+        """The `last` terms come last. A collinear column is refused unless `may_drop`, which is
+        given its term and those of the columns that explain it.
+        """
+        sample, absorbed = self.sample, self.absorbed
+        encoder, matrix = self._learn(terms, last)
+        factor = self._factorise(encoder, matrix)
+        if absorbed and (bases := base_columns(factor.null, encoder, sample, self.earlier)):
+            kept = np.setdiff1d(np.arange(len(matrix)), bases)
+            encoder, matrix = encoder.pick(kept), matrix[kept]
+            factor = self._factorise(encoder, matrix)
+        if absorbed and len(factor.null) and not self.earlier:
+            encoder, matrix = self._learn(terms, last, explained_margins(terms, sample, absorbed))
+            factor = self._factorise(encoder, matrix)
+        for relation in factor.null:
+            if not may_drop(*(encoder.sources[k] for k in np.flatnonzero(relation)[::-1])):
+                refuse_heaped_splines(relation, encoder, sample)
+                raise collinearity_error(relation, encoder.names, absorbed)
+        if not factor.kept.all():
+            encoder, matrix = encoder.pick(np.flatnonzero(factor.kept)), matrix[factor.kept]
+        return Block(encoder, matrix, factor.upper)
+
+    def _factorise(self, encoder: Encoder, matrix: Array) -> Factor:
+        within = self.absorbed.within(matrix) if self.absorbed else matrix
+        columns = {} if self.earlier else self.sample.columns
+        return factorise_stored(encoder, columns, matrix, within, self.weights)
+
+    def _learn(
+        self, terms: TermList, last: tuple[Term, ...], hidden: tuple[Term, ...] = ()
+    ) -> tuple[Encoder, Array]:
+        """Encode all terms together, the `hidden` too, so that factors lose the right levels."""
+        sample, absorbed = self.sample, self.absorbed
+        if absorbed:  # The effects are the intercept, and take the place of an array's constant.
+            own = (t for t in terms.terms if terms.intercept or not _is_constant_column(t, sample))
+            terms = TermList((*hidden, *own), intercept=True)
+        encoder, matrix = Encoder.learn(terms, sample.columns, sample.context, len(sample))
+        if absorbed:
+            shown = [k for k, term in enumerate(encoder.sources) if term not in (None, *hidden)]
+            encoder, matrix = encoder.pick(shown), matrix[shown if hidden else slice(1, None)]
+        if absorbed and not len(matrix):
+            raise FormulaError(
+                "The formula has no regressors beside the absorbed effects. Add one."
+            )
+        if not len(matrix):
+            raise FormulaError(
+                "The formula has no regressors. Write 'y ~ 1' for an intercept alone."
+            )
+        require_rows(len(sample), len(matrix) + (absorbed.n_effects if absorbed else 0))
+        order = np.argsort([source in last for source in encoder.sources], kind="stable")
+        if (np.diff(order) > 0).all():
+            return encoder, matrix
+        return encoder.pick(order), matrix[order]
+
+
+def _regressors(equation: Equation, dependent: tuple[Term, ...], coder: _Coder) -> Block:
+    """An endogenous variable is not repeated beside a basis of its own, as in poly(d, 2)."""
+    return coder.block(
+        TermList(equation.regressors, equation.intercept),
+        equation.endogenous,
+        lambda term, *others: term in equation.endogenous and bool(set(others) & set(dependent)),
+    )
 
 
 def _endogenous_values(equation: Equation, sample: Sample) -> tuple[Encoder, Array]:
@@ -259,25 +311,17 @@ def _endogenous_values(equation: Equation, sample: Sample) -> tuple[Encoder, Arr
 
 
 def _first_stage_regressors(
-    equation: Equation,
-    exogenous: tuple[Term, ...],
-    sample: Sample,
-    weights: Array,
-    absorbed: Absorbed | None,
+    equation: Equation, exogenous: tuple[Term, ...], coder: _Coder
 ) -> tuple[Block, int]:
-    excluded = equation.excluded
+    excluded, sample = equation.excluded, coder.sample
     if INTERCEPT in sample.columns and cols.distinct(sample.columns[INTERCEPT], 2) == 1:
         # A design matrix's own intercept gives way to the first stage's.
         exogenous = tuple(term for term in exogenous if term.label != INTERCEPT)
     terms = TermList(tuple(dict.fromkeys(exogenous + equation.instruments)), intercept=True)
-    encoder, matrix = _learn_in_order(terms, excluded, sample, absorbed)
-    factor = factorise_within(matrix, weights, absorbed)
-    for relation in factor.null:
-        # Exogenous columns may add up to the first stage's own intercept.
-        if encoder.sources[np.flatnonzero(relation)[-1]] in excluded:
-            refuse_heaped_splines(relation, encoder, sample)
-            raise collinearity_error(relation, encoder.names, absorbed)
-    n_excluded = sum(source in excluded for source in encoder.sources)
+    n_excluded = 0
+    if excluded:  # Exogenous columns may add up to the first stage's own intercept.
+        block = coder.block(terms, excluded, lambda term, *_: term not in excluded)
+        n_excluded = sum(source in excluded for source in block.encoder.sources)
     if n_excluded < len(equation.endogenous):
         have = counted(n_excluded, "instrument") if n_excluded else "no instrument"
         raise FormulaError(
@@ -285,24 +329,7 @@ def _first_stage_regressors(
             f"{have} excluded from the outcome equation. Each endogenous variable needs one: "
             "in 'y ~ x | d ~ z', z must not be among the x."
         )
-    return _independent_block(encoder, matrix, factor), n_excluded
-
-
-def _learn_in_order(
-    terms: TermList, last: tuple[Term, ...], sample: Sample, absorbed: Absorbed | None
-) -> tuple[Encoder, Array]:
-    """Encode all terms together, so that factors lose the right levels; then move `last` last."""
-    if absorbed:  # The effects are the intercept, and take the place of an array's constant.
-        own = (t for t in terms.terms if terms.intercept or not _is_constant_column(t, sample))
-        terms = TermList(tuple(own), intercept=True)
-    encoder, matrix = Encoder.learn(terms, sample.columns, sample.context, len(sample))
-    if absorbed:
-        encoder, matrix = encoder.pick(range(1, len(matrix))), matrix[1:]
-    require_rows(len(sample), len(matrix) + (absorbed.n_effects if absorbed else 0))
-    order = np.argsort([source in last for source in encoder.sources], kind="stable")
-    if (np.diff(order) > 0).all():
-        return encoder, matrix
-    return encoder.pick(order), matrix[order]
+    return block, n_excluded
 
 
 def _is_constant_column(term: Term, sample: Sample) -> bool:
@@ -312,12 +339,6 @@ def _is_constant_column(term: Term, sample: Sample) -> bool:
 
 def factorise_within(matrix: Array, weights: Array, absorbed: Absorbed | None) -> Factor:
     return factorise(absorbed.within(matrix) if absorbed else matrix, weights)
-
-
-def _independent_block(encoder: Encoder, matrix: Array, factor: Factor) -> Block:
-    if factor.kept.all():
-        return Block(encoder, matrix, factor.upper)
-    return Block(encoder.pick(np.flatnonzero(factor.kept)), matrix[factor.kept], factor.upper)
 
 
 def require_rows(n: int, p: int) -> None:

@@ -133,7 +133,16 @@ def materialise(
 def _failure(error: Exception, frame: pd.DataFrame, terms: Sequence[Term | None]) -> str:
     """What went wrong, in the user's own names."""
     reason = unalias(str(error.__cause__ or error).partition("\n")[0]).rstrip(".")
-    for factor in (factor for term in terms if term for factor in term.factors):
+    factors = [factor for term in terms if term for factor in term.factors]
+    based = [factor for factor in factors if re.search(r"[Tt]reatment|SAS", factor.label)]
+    if based and (base := re.match(r"Value `(.*)` for `\w+\.base`", str(error))):
+        factor = next((factor for factor in based if base[1] in factor.label), based[0])
+        message = f"The base level {base[1]} of {factor.label!r} is not in the sample. Name another"
+        if not factor.categorised:
+            return f"{message}."
+        levels = frame[alias(factor.categorised)].drop_duplicates().sort_values()
+        return f"{message}: {factor.categorised!r} has {', '.join(map(repr, levels[:12]))}."
+    for factor in factors:
         if f"`{factor.code}`" in str(error):
             message = f"Cannot evaluate {factor.label!r}: {reason}."
             columns = (frame[alias(name)] for name in factor.names if alias(name) in frame)

@@ -98,7 +98,7 @@ def term_column(series: pd.Series, name: str, *, labels: bool) -> Column:
 
 
 def _gapped_integers(series: pd.Series) -> bool:
-    return series.dtype.kind in "iu" and series.hasnans
+    return series.dtype.kind in "iu" and series.hasnans and not cols.is_long(series)
 
 
 def _unknown_rows(

@@ -14,6 +14,7 @@ from cqreg._design.columns import Column, Columns
 from cqreg._design.design import Design
 from cqreg._design.gaps import complete_rows
 from cqreg._design.links.rounding import Rounding
+from cqreg._design.sample import level_hashes
 from cqreg._errors import DataError, FormulaError, SpecificationWarning, warn
 from cqreg._formula.terms import Term
 from cqreg._support.arrays import Array, Mask
@@ -104,12 +105,19 @@ def read_rows(
 ) -> tuple[dict[str, Column], Mask]:
     """The named columns on the rows that have them all, and which rows those are.
 
-    Unless `strict`, a row with a level that the fit has not seen counts as incomplete.
+    A row counts as incomplete if its level was in the fit's data but not in its sample, or unless
+    `strict`, if the fit has not seen its level at all.
     """
     given, computed = _sources(design, frame, list(names))
     series = {name: cols.named_column(frame, name) for name in given}
     levels = factor_levels(design, design.parsed.terms)
     complete = complete_rows(design.parsed.terms, series, design.sample.context, len(frame))
+    outcome_side = set(design.variables(design.parsed.equation.regressors))
+    for factor in (each for each in design.sample.left_out if series.keys() >= set(each)):
+        sample = (design if outcome_side.issuperset(factor) else design.whole).sample
+        if len(left_out := sample.left_out[factor]):
+            lost = np.setdiff1d(left_out, level_hashes(sample.columns[name] for name in factor))
+            complete &= ~np.isin(level_hashes(series[name].array for name in factor), lost)
     for name, column in series.items():
         if name in levels and not strict:
             complete &= (_codes(column, levels[name]) >= 0) | cols.is_missing(column)
@@ -162,6 +170,8 @@ def _codes(column: pd.Series, levels: pd.Index) -> Array:
     """Each value's place among the levels, by equality or else by its text; -1 if it has none."""
     if isinstance(levels, pd.DatetimeIndex) and levels.tz is None and column.dtype.kind == "M":
         column = pd.Series(cols.plain(column, ""))  # The sample holds zoned dates in UTC.
+    if levels.dtype.kind != "f":
+        cols.warn_of_merged_codes(column, str(column.name))
     values = pd.Index(column.astype(object), dtype=object)
     codes: Array = levels.astype(object).get_indexer(values)
     if (unmatched := codes < 0).any():
@@ -179,9 +189,9 @@ def like_sample(
     if not (present := ~cols.is_missing(column)).all():
         return cols.with_gaps(like_sample(design, name, column[present], levels), present)
     if name not in levels:
-        values = cols.plain(column, name)
         kind = sample[name].dtype.kind
-        if kind in "mM":
+        values = cols.plain(column, name, labels=kind in "iu" and cols.is_long(column))
+        if kind in "mM" or values.dtype.kind in "iu":
             return values
         numbers = cols.as_numbers(values, name)
         exact = numbers.astype(sample[name].dtype) if np.isfinite(numbers).all() else numbers

@@ -15,16 +15,19 @@ from cqreg._design.encoder import evaluate_column
 from cqreg._design.flags import coding_error, selection_flags
 from cqreg._design.gaps import any_of, term_column, term_gaps
 from cqreg._design.names import refuse_unknown_derived, resolve_names
+from cqreg._design.precision import hiding_a_constant
 from cqreg._design.stacked import stack_of
 from cqreg._design.text import check_factor
 from cqreg._errors import DataError, FormulaError
 from cqreg._formula.specification import ParsedSpecification, Specification
 from cqreg._formula.terms import Equation, Term, label_columns, names_in
-from cqreg._support.arrays import Mask
+from cqreg._support.arrays import Array, Mask
 from cqreg._support.checks import choice, counted
 
 # How pandas marks the caller's variables in a condition.
 _MARKED = re.compile(r"@\s*(\w+)")
+# What takes a number for a code, and not for a quantity.
+_READS_CODES = re.compile(r"==|!=|%|//|\.str\b|\b(isin|map|astype|hashed|replace|eq|ne)\(")
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Sample:
     `context` has the caller's constants and functions that the formulas name. `rows` marks the
     sample within the caller's data, and `n_missing` counts the rows lost to missing values.
     `lost_only_to` counts those that lack nothing but a weight or a limit, by that column's name.
-    `n_singletons` counts the rows dropped for being alone in an absorbed level.
+    `n_singletons` counts the rows dropped for being alone in an absorbed level. `left_out`
+    has the `level_hashes` of the data's other rows for each factor, by its columns' names.
     A column keeps the missing values that the terms deal with.
     """
 
@@ -45,6 +49,7 @@ class Sample:
     n_missing: int = 0
     lost_only_to: Mapping[str, int] = field(default_factory=dict)
     n_singletons: int = 0
+    left_out: Mapping[tuple[str, ...], Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -53,7 +58,25 @@ class Sample:
         rows = self.rows.copy()
         rows[rows] = keep
         columns = {name: cols.take(column, keep) for name, column in self.columns.items()}
-        return replace(self, columns=columns, index=self.index[keep], rows=rows)
+        left_out = {
+            names: np.union1d(earlier, level_hashes([self.columns[n][~keep] for n in names]))
+            for names, earlier in self.left_out.items()
+        }
+        return replace(self, columns=columns, index=self.index[keep], rows=rows, left_out=left_out)
+
+
+def level_hashes(columns: Iterable[Column]) -> Array:
+    """A number for each row's combination of labels, which can be saved where they may not be."""
+    total: Array = np.zeros(1, np.uint64)
+    for column in columns:
+        codes, labels = pd.factorize(column)
+        labels = np.asarray(cols.plain(pd.Series(labels), "", labels=True))
+        if labels.dtype.kind == "f":  # A column of integers becomes one of floats if it has gaps.
+            whole = (labels == np.floor(labels)) & (np.abs(labels) < 2**63)
+            labels = np.where(whole, np.where(whole, labels, 0).astype(int), labels.view(np.int64))
+        hashes = np.append(pd.util.hash_array(labels, categorize=False), np.uint64(0))
+        total = total * np.uint64(1_000_003) + hashes[codes]
+    return total.view(np.int64)
 
 
 def choose_sample(
@@ -88,12 +111,21 @@ def choose_sample(
 
     index = frame.index if rows.all() else frame.index[rows]
     columns = _columns(parsed, series, rows)
+    for equation in filter(None, (parsed.equation, parsed.selection)):
+        columns |= hiding_a_constant(equation, columns)
     lost_only_to = {}
     for name in arguments.keys() & gaps.keys() - set(names_in(parsed.terms)):
         others = any_of((gap for other, gap in gaps.items() if other != name), len(frame))
         if count := int((gaps[name] & ~others).sum()):
             lost_only_to[name] = count
-    return Sample(columns, index, context, rows, int(lost.sum()), lost_only_to)
+    named = {factor.categorised for term in parsed.terms for factor in term.factors}
+    factors = [(n,) for n, column in columns.items() if n in named or cols.is_categorical(column)]
+    left_out = {
+        names: np.unique(level_hashes(series[name].array[~rows] for name in names))
+        for names in dict.fromkeys([*factors, *(term.names for term in parsed.absorbed)])
+        if series.keys() >= set(names)
+    }
+    return Sample(columns, index, context, rows, int(lost.sum()), lost_only_to, 0, left_out)
 
 
 def _columns(
@@ -102,6 +134,8 @@ def _columns(
     factors = [factor for term in parsed.terms for factor in term.factors]
     whole = {factor.label for factor in factors if factor.is_column}
     computed = {n for f in factors if not (f.is_column or f.categorised) for n in f.names}
+    categorised = {factor.categorised for factor in factors}
+    compared = {name for f in factors if _READS_CODES.search(f.code) for name in f.names}
     labels, everything, columns = label_columns(parsed.terms), rows.all(), {}
     stacked = _stacked(parsed, series, rows)
     for name, column in series.items():
@@ -109,7 +143,11 @@ def _columns(
             columns[name] = stacked[name]
             continue
         convert = term_column if name in computed else cols.plain_with_gaps
-        columns[name] = convert(column if everything else column[rows], name, labels=name in labels)
+        column = column if everything else column[rows]
+        if name in categorised:
+            cols.warn_of_merged_codes(column, name)
+        exact = name in labels or (name in compared and cols.floats_lose_codes(column))
+        columns[name] = convert(column, name, labels=exact)
         if name in whole and cols.is_categorical(columns[name]):
             check_factor(columns[name], name, declared=cols.is_categorical(column.array))
     return columns

@@ -13,6 +13,7 @@ from cqreg._design.absorbed import without_singletons
 from cqreg._design.clusters import Source, cluster_labels, cluster_numbers
 from cqreg._design.columns import Columns
 from cqreg._design.design import Design, build_design
+from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.first_release import released_links
 from cqreg._design.links.graph import Links
 from cqreg._design.links.recognition import Recognised, recognise
@@ -41,7 +42,9 @@ class Setup:
 
     The fields after `source` are those of a model that was saved, which has none: its `labels`,
     the `imports` that its formulas need, and its `known_links`. The first release saved no links,
-    and its fits go on following its own rules. `tests_surplus` is for `overid_test` alone.
+    and its fits go on following its own rules. A fit with `earlier_coding` was saved before
+    format 3, when collinearity was judged in double precision and an interaction beside absorbed
+    effects lost its first level. `tests_surplus` is for `overid_test` alone.
     """
 
     specification: Specification
@@ -55,6 +58,7 @@ class Setup:
     known_links: Recognised | None = None
     first_release: bool = False
     tests_surplus: bool = False
+    earlier_coding: bool = False
 
     @cached_property
     def parsed(self) -> ParsedSpecification:
@@ -79,6 +83,7 @@ class Setup:
                 replace(sample, columns={**sample.columns, **columns}),
                 links,
                 dependent_in_first_stage=self.dependent_in_first_stage,
+                earlier_coding=self.earlier_coding,
             )
             return with_surplus(design) if self.tests_surplus else design
 
@@ -99,11 +104,15 @@ class Setup:
             return []
         stated = ", ".join(f"{k} = {v}" for k, v in (self.specification.derived or {}).items())
         notes = self.recognised.links().notes(self.sample.columns)
+        if self.recognised.unfinished and not self.parsed.equation.endogenous:
+            notes.append(UNFINISHED)  # With a first stage, it is among the warnings.
         return [*notes, f"Stated to be functions of other columns: {stated}."] if stated else notes
 
     def for_new_fit(self) -> Setup:
-        """A new fit of a model that the first release saved follows today's links."""
-        return replace(self, first_release=False, labels=None) if self.first_release else self
+        """A new fit of a model that an earlier release saved follows today's rules."""
+        if not (self.first_release or self.earlier_coding):
+            return self
+        return replace(self, first_release=False, earlier_coding=False, labels=None)
 
     def for_overid_test(self) -> Setup:
         """The same with the surplus instruments among the regressors."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.rules import Fitted
 from cqreg._effects.absorbed import why_absorbed
 from cqreg._effects.averages import Averager, changes_in, why_no_derivative
@@ -121,6 +122,8 @@ def _is_reported(scenario: Scenario, name: str) -> bool:
 
 
 def _doubts(scenario: Scenario, chosen: list[str]) -> Iterator[str]:
+    if scenario.links.unfinished:
+        yield UNFINISHED
     for name, source in scenario.links.doubts.items():
         if name in scenario.columns and source in chosen:
             yield (

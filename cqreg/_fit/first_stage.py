@@ -10,8 +10,10 @@ import numpy as np
 from cqreg._design.columns import distinct
 from cqreg._design.control_terms import ControlVariables
 from cqreg._design.design import Design, Endogeneity
+from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.dependence import Dependence
 from cqreg._errors import (
+    DataError,
     SpecificationWarning,
     WeakInstrumentWarning,
 )
@@ -26,6 +28,8 @@ from cqreg.first_stage._controls import Controls
 
 WEAK = 10
 _FEW_VALUES = 10
+# The share of a variance that single precision leaves unexplained.
+_ROUNDING = 1e-11
 
 
 def record_first_stage(
@@ -100,6 +104,8 @@ def _dependence_notes(first: Endogeneity) -> Iterator[Note]:
 def _doubt_notes(design: Design) -> Iterator[Note]:
     dependence = Dependence(design.sample.columns, design.links.edges)
     endogenous = set(dependence.endogenous_variables(design.parsed.equation))
+    if design.links.unfinished:
+        yield Note(UNFINISHED, SpecificationWarning)
     for name, source in design.links.doubts.items():
         if endogenous.intersection(design.links.variables([source])):
             yield Note(
@@ -122,6 +128,11 @@ def _discreteness_notes(name: str, column: Array) -> Iterator[Note]:
 
 
 def _strength_notes(name: str, strength: Strength, first: Endogeneity) -> Iterator[Note]:
+    if not first.dependent_used and strength.r2 > 1 - _ROUNDING:
+        raise DataError(
+            f"{name!r} is collinear with the instruments and the exogenous regressors, so its "
+            "control variable is only rounding error. Use instruments that it was not made from."
+        )
     if not first.dependent_used and (strength.exogenous_r2 > 0.97 or strength.r2 > 0.995):
         yield Note(
             f"The first stage fits {name!r} almost perfectly (R2 = {strength.r2:.4f}). If a "

@@ -12,6 +12,8 @@ from cqreg._support.arrays import Array, Mask, blocks
 
 # A column is dependent when the earlier ones explain all but this share of its length.
 _DEPENDENT = 1e-10
+# Or when what they leave is under this many times its rounding error.
+_ROUNDINGS = 8
 # Above this share, the cross-product matrix is accurate enough to factorise.
 _WELL_CONDITIONED = 1e-4
 # BLAS takes twice as long as a plain loop over a matrix of this shape.
@@ -46,12 +48,13 @@ class Factor:
     null: Array
 
 
-def factorise(matrix: Array, weights: Array) -> Factor:
+def factorise(matrix: Array, weights: Array, errors: Array | None = None) -> Factor:
+    """`errors` has the (p, p) mean cross-products of the variables' rounding errors."""
     p, n = matrix.shape
     total = weights.sum()
     products = gram(matrix, weights) / total
     lengths = np.sqrt(np.diag(products))
-    if p and lengths.min() > 0:
+    if p and lengths.min() > 0 and errors is None:
         try:
             upper = np.linalg.cholesky(products / np.outer(lengths, lengths)).T
             if np.diag(upper).min() > _WELL_CONDITIONED:
@@ -62,10 +65,10 @@ def factorise(matrix: Array, weights: Array) -> Factor:
     for block in blocks(n, max(p // 4, 1)) if p else ():
         scaled = (matrix[:, block] * np.sqrt(weights[block] / total)).T
         reduced = np.asarray(np.linalg.qr(np.vstack([reduced, scaled]), mode="r"))
-    return _drop_dependent(reduced, lengths)
+    return _drop_dependent(reduced, lengths, errors)
 
 
-def _drop_dependent(columns: Array, lengths: Array) -> Factor:
+def _drop_dependent(columns: Array, lengths: Array, errors: Array | None) -> Factor:
     """Gram-Schmidt, twice over, on a small matrix with the data's cross-products."""
     p = len(lengths)
     basis, upper = np.zeros((p, len(columns))), np.zeros((p, p))
@@ -76,14 +79,18 @@ def _drop_dependent(columns: Array, lengths: Array) -> Factor:
             part = basis[:rank] @ rest
             rest -= part @ basis[:rank]
             loadings += part
-        length = np.linalg.norm(rest)
-        if length > _DEPENDENT * lengths[j]:
+        length, relation, rounding = np.linalg.norm(rest), np.eye(1, p, j)[0], 0.0
+        if rank and (errors is not None or length <= _DEPENDENT * lengths[j]):
+            relation[kept] = -solve_triangular(upper[:rank, :rank], loadings)
+        if errors is not None:
+            rounding = _ROUNDINGS * np.sqrt(abs(relation @ errors @ relation))
+        if length > max(_DEPENDENT * lengths[j], rounding):
             basis[rank], upper[:rank, rank], upper[rank, rank] = rest / length, loadings, length
             kept[j], rank = True, rank + 1
             continue
-        relation = np.zeros(p)
-        if rank:
-            relation[kept] = -solve_triangular(upper[:rank, :rank], loadings)
+        if rank and rounding:  # Leave out the columns that only explain some of the rounding.
+            unique = 1 / np.linalg.norm(inverse_of(upper[:rank, :rank]), axis=1)
+            relation[kept] *= np.abs(relation[kept]) * unique > 2 * length
         relation[np.abs(relation) * lengths <= 1e-8 * lengths[j]] = 0.0
         relation[j] = 1.0
         null.append(relation)

@@ -34,14 +34,16 @@ class Links:
     """`rules` compute the derived columns, and each of `dummy_sets` holds one factor's levels.
 
     `unseen` are multipliers that were worked out from a derived column, and that other data lacks.
-    `doubts` pairs a column with a variable that it may be a function of. Links `as_released` are
-    those of a fit that the first release saved.
+    `doubts` pairs a column with a variable that it may be a function of. The search for them is
+    `unfinished` if its budget ran out. Links `as_released` are those of a fit that the first
+    release saved.
     """
 
     rules: Mapping[str, Rule] = field(default_factory=dict)
     dummy_sets: tuple[tuple[str, ...], ...] = ()
     unseen: tuple[str, ...] = ()
     doubts: Mapping[str, str] = field(default_factory=dict)
+    unfinished: bool = False
     as_released: bool = False
 
     @cached_property

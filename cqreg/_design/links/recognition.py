@@ -11,6 +11,7 @@ import pandas as pd
 from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import evaluate_column
+from cqreg._design.links import budget
 from cqreg._design.links.dependence import Dependence
 from cqreg._design.links.graph import Links
 from cqreg._design.links.rules import Fitted
@@ -36,12 +37,13 @@ class Recognised:
     unseen: tuple[str, ...] = ()
     doubts: Mapping[str, str] = field(default_factory=dict)
     columns: Columns = field(default_factory=dict)
+    unfinished: bool = False
 
     def take(self, keep: Mask) -> Recognised:
         return replace(self, columns={n: cols.take(c, keep) for n, c in self.columns.items()})
 
     def links(self) -> Links:
-        return Links(self.rules, self.dummy_sets, self.unseen, self.doubts)
+        return Links(self.rules, self.dummy_sets, self.unseen, self.doubts, self.unfinished)
 
 
 def recognise(
@@ -83,6 +85,7 @@ def _run(search: Search) -> Search:
 
     Dummies come last: one that multiplies a positive variable is also a step of the product.
     """
+    budget.CURRENT.set(search.budget)
     if len(search.variables.names) > 1:
         dummies = [name for name in search.unexplained if name in search.variables.two_valued]
         others = [name for name in search.unexplained if name not in dummies]
@@ -166,4 +169,5 @@ def _collect(
             else:  # It has gaps among the rows that are not selected.
                 rules.pop(name, None)
     doubts = {name: source for search in searches for name, source in search.doubts.items()}
-    return Recognised(rules, exclusive_sets(dummies), lacking, doubts, added)
+    unfinished = any(search.budget.ran_out for search in searches)
+    return Recognised(rules, exclusive_sets(dummies), lacking, doubts, added, unfinished)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cqreg._design import columns as cols
+from cqreg._design.links.budget import spend
 from cqreg._design.links.fitting.tables import count_turns
 from cqreg._design.links.rounding import Rounding
 from cqreg._design.links.rules import TRANSFORMS, Curve
@@ -39,6 +40,7 @@ def closed_form(
 
     Unless it must be `exact`, y and the inputs may have been rounded.
     """
+    spend(2 * len(_SHAPES))
     rounding = Rounding.of(y, exact=exact)
     w = np.ones(len(x)) if multiplier is None else multiplier
     values = cols.distinct(x if multiplier is None else x[w != 0], _MOST_VALUES_NEEDED)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
+from cqreg._design.links.budget import spend
 from cqreg._design.links.rounding import Rounding
 from cqreg._design.links.rules import Curve
 from cqreg._support.arrays import Array, Mask
@@ -50,6 +51,7 @@ class Table:
         cls, x: Array, y: Array, multiplier: Array | None = None, *, exact: bool = False
     ) -> Table | None:
         """The ratio of y to the multiplier. None where rows with equal x disagree on it."""
+        spend(4)  # The sort.
         rounding = Rounding.of(y, exact=exact)
         w = np.ones(len(x)) if multiplier is None else multiplier
         if np.abs(y[w == 0]).max(initial=0.0) > rounding.floating:
@@ -172,6 +174,7 @@ class Table:
         return ends[1:]
 
     def _polynomial(self, start: int, end: int, degree: int) -> Array | None:
+        spend(1)
         x, y, tolerance = self.x[start:end], self.y[start:end], self.tolerance[start:end]
         scaled = (x - x[0]) / ((x[-1] - x[0]) or 1.0)
         some = np.append(np.arange(0, len(x) - 1, 1 + len(x) // _FITTED_POINTS), len(x) - 1)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cqreg._design.links.budget import Budget
 from cqreg._design.links.fitting.functions import function_of
 from cqreg._design.links.graph import behind
 from cqreg._design.links.rules import Curve, Fitted
@@ -42,6 +43,7 @@ class Search:
     rules: dict[str, Fitted] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     unseen: list[str] = field(default_factory=list)
+    budget: Budget = field(default_factory=Budget)
 
     @property
     def unexplained(self) -> list[str]:
@@ -62,10 +64,12 @@ class Search:
         return any(base in self.roles.endogenous for base in behind([name], self.edges))
 
     def may_derive(self, name: str, *sources: str) -> bool:
-        """No circles, and an endogenous variable follows only from another."""
+        """No circles, and an endogenous variable follows only from another. Begins an attempt."""
         if name in self.edges or name in behind(sources, self.edges, derived_too=True):
             return False
-        return name not in self.roles.endogenous or any(map(self.is_endogenous, sources))
+        if any(map(self.is_endogenous, sources)):
+            return self.budget.allows("endogenous")
+        return name not in self.roles.endogenous and self.budget.allows("exogenous")
 
     def keep(self, name: str, rule: Fitted) -> None:
         steps = rule.curve.is_steps
@@ -78,6 +82,7 @@ class Search:
             rule = replace(rule, levels=self.variables.columns[name][first])
         self.rules[name], self.edges[name] = rule, rule.sources
         self.doubts.pop(name, None)
+        self.budget.repaid()
 
     def holds_labels(self, name: str) -> bool:
         return name in self.roles.categorised or name in self.variables.categorical

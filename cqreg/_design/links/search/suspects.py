@@ -10,12 +10,13 @@ from itertools import compress
 
 import numpy as np
 
+from cqreg._design.links.budget import spend
 from cqreg._design.links.fitting.functions import can_tell
 from cqreg._design.links.search import screens
 from cqreg._design.links.search.state import Search
 from cqreg._support.arrays import Array, Mask
 
-_ROWS, _FEWEST_ROWS, _FEWEST_SIGNS = 4096, 60, 20
+_ROWS, _FEWEST_ROWS, _FEWEST_SIGNS, _WORK = 4096, 60, 20, 100
 # Shares of the way that the column travels in a random order, and along the other regressor. A
 # normal column passes the first if the two variables explain 98% of its variance.
 _DETERMINED, _NEEDS_SOURCE = 0.14, 0.3
@@ -34,7 +35,8 @@ def find(search: Search) -> None:
             if _same_signs(variables[source], variables[name][None])[0]:
                 search.doubts[name] = source
         for name, other, nonzero_only in _proposals(search, source, names):
-            if name not in search.doubts and other not in search.doubts:
+            if search.doubts.keys().isdisjoint((name, other)) and search.budget.allows("doubts"):
+                spend(_WORK)
                 lines = np.array([variables.on_rows(each, some) for each in (source, name, other)])
                 # Repeats add no evidence, as where all three are measured by state.
                 x, y, w = np.unique(lines[:, lines[1] != 0] if nonzero_only else lines, axis=1)
