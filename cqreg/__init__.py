@@ -2,7 +2,6 @@
 
 from cqreg import _early_interrupt, _first_pickles, datasets, first_stage, results  # noqa: F401
 from cqreg._catalogue import load
-from cqreg._catalogue import models as _exported_models
 from cqreg._comparison import compare, plot_compare
 from cqreg._errors import (
     ConvergenceWarning,
@@ -24,7 +23,6 @@ from cqreg._models.pairwise.chen_khan import ChenKhan
 from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ
-from cqreg._models.shared.docstrings import share_parameters as _share_parameters
 from cqreg._reading import read_data
 from cqreg._stata import stata, stata_values
 from cqreg._version import __version__
@@ -40,8 +38,6 @@ chen_khan = ChenKhan.from_formula
 ahn_powell = AhnPowell.from_formula
 heckman = Heckman.from_formula
 tobit = Tobit.from_formula
-
-_share_parameters(_exported_models().values())
 
 __all__ = [
     "CQIV",

@@ -1,23 +1,14 @@
-"""Find models and results by their public names, and so open what was saved."""
+"""Open what was saved or pickled, by the public names of its model and results."""
 
 from __future__ import annotations
 
 import os
-from importlib import import_module
 from typing import Any
 
-from cqreg._models.shared.base import AnyModel, Model
-from cqreg._results.base import Results
 from cqreg._saving import archive, documents
 from cqreg._saving.kinds import require
 from cqreg._saving.schema import Saved
-
-
-def models() -> dict[str, type[AnyModel]]:
-    """Each model's class by the name of its function, in the order that `cqreg` defines them."""
-    exports = vars(import_module("cqreg")).items()
-    owners = {name: getattr(value, "__self__", None) for name, value in exports}
-    return {n: k for n, k in owners.items() if isinstance(k, type) and issubclass(k, Model)}
+from cqreg._support.traits import exported
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -31,33 +22,29 @@ def load(path: str | os.PathLike[str]) -> Any:
     DataError
         If the file is damaged, is not cqreg's, or comes from a newer version.
     """
-    return archive.read(path, _results)
+    return archive.read(path, _opened)
+
+
+def pickled(saved: Saved, *classes: type) -> tuple[object, ...]:
+    """What `__reduce__` returns. Of the `classes`, it names only a user's own subclasses."""
+    own = [None if kind.__module__.startswith("cqreg.") else kind for kind in classes]
+    return unpickle, (*documents.with_leaves(saved), *own)
 
 
 def unpickle(
-    document: str,
-    leaves: list[object],
-    model: type[AnyModel] | None,
-    results: type[Results] | None = None,
-) -> AnyModel | Results:
+    document: str, leaves: list[object], model: type | None, results: type | None = None
+) -> object:
     """Pickles name this function, so it must keep its place and its arguments."""
     saved = documents.read(document, leaves.__getitem__, "The pickle")
-    return _results(saved, model, results) if saved.record else _model(saved, model)
+    return _opened(saved, model, results) if saved.record else _model(saved, model)
 
 
-def _model(saved: Saved, subclass: type[AnyModel] | None) -> AnyModel:
-    kinds = {kind.__name__: kind for kind in models().values()}
+def _model(saved: Saved, subclass: type | None) -> Any:
+    kinds = {kind.__name__: kind for kind in exported().values()}
     require(saved.model.kind in kinds, f"{saved.model.kind!r} is no model")
-    return (subclass or kinds[saved.model.kind])._reopened(saved.model)
+    kind: Any = subclass or kinds[saved.model.kind]
+    return kind._reopened(saved.model)
 
 
-def _results(
-    saved: Saved, model_class: type[AnyModel] | None = None, subclass: type[Results] | None = None
-) -> Results:
-    model = _model(saved, model_class)
-    kind: type[Results] = subclass or vars(import_module("cqreg.results"))[str(saved.kind)]
-    require(issubclass(kind, model._results), f"{saved.kind!r} are not this model's results")
-    require(saved.record, "is missing", "record")
-    assert saved.record is not None
-    kind._check(saved.record)
-    return kind(saved.record, model._backing())
+def _opened(saved: Saved, model: type | None = None, results: type | None = None) -> object:
+    return _model(saved, model)._reopened_results(saved, results)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Callable
 
 OK = "ok"
 NO_ROWS = "not identified: no row is selected"
@@ -25,12 +24,7 @@ class DataError(CQRegError):
 
 
 class NotIdentifiedError(CQRegError):
-    """The data do not determine the coefficients that were asked for.
-
-    From `ivqr`, it has the method ``robust_set(alpha=0.05)`` of the results that it replaces.
-    """
-
-    robust_set: Callable[..., object] | None = None
+    """The data do not determine the coefficients that were asked for."""
 
 
 class CQRegWarning(UserWarning):

@@ -47,7 +47,7 @@ def _results(kind: type[results.Results], model: AnyModel, old: SimpleNamespace)
     stored = version1.record({**vars(old), "estimates": estimates, "frames": _frames(old.frames)})
     # As in a file, NumPy's scalars become Python's.
     record = schema.RECORD.read(documents.plain(stored), {})
-    return kind(typed(record, Record), model._backing())
+    return kind(typed(record, Record), model)
 
 
 def _set_model(model: AnyModel, state: _Stored) -> None:

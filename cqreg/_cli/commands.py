@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from cqreg import datasets
-from cqreg._catalogue import models
 from cqreg._cli import flags, letter_case
 from cqreg._cli.flags import Flag
 from cqreg._cli.output import STYLE_FLAGS, Output, Report
 from cqreg._errors import CQRegError, SpecificationWarning, warn
 from cqreg._models.quantile.cqiv import CQIV
+from cqreg._models.shared.base import models
 from cqreg._reading import read_data
 from cqreg._stata import stata as run_stata
 from cqreg._support import checks
@@ -105,7 +105,7 @@ def _keywords(function: Any) -> dict[str, Any]:
 
 
 def _takes(model: str, keyword: str) -> bool:
-    return keyword in {**_keywords(models()[model].from_formula), **_keywords(models()[model].fit)}
+    return keyword in flags.keywords(models()[model])
 
 
 def _refuse_foreign(model: str, given: dict[str, Any]) -> None:

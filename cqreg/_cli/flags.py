@@ -6,10 +6,11 @@ import shlex
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from cqreg._catalogue import models
+from cqreg._models.shared.base import AnyModel, models
 from cqreg._models.shared.docstrings import described
+from cqreg._support.traits import naming_models
 
 
 @dataclass(frozen=True)
@@ -106,22 +107,13 @@ RUNNING = (
 _MODEL_GROUPS = {
     "model": (
         Flag("q", "Q", "quantiles between 0 and 1 (default: 0.5)", number, several=True),
-        Flag(
-            "left",
-            "LIMIT",
-            "left limit: number, column or 'none' (default: 0; in ivqr, none)",
-            _limit,
-        ),
+        Flag("left", "LIMIT", "left limit: number, column or 'none'", _limit),
         Flag("right", "LIMIT", "right censoring point; given alone, it turns --left off", _limit),
         Flag("selection", "FORMULA", "the selection equation, such as 'inlf ~ educ + age'"),
-        Flag(
-            "method",
-            "NAME",
-            "cqiv: three-step, powell; ivqr: inverse, smoothed; tobit, heckman: mle, two-step",
-        ),
+        Flag("method", "NAME", ""),
         Flag("convention", "NAME", "paper (default), or stata for the Stata command's numbers"),
     ),
-    "absorbed effects, in cqiv and quantreg": (
+    "absorbed effects, in <absorbs>": (
         Flag("absorb", "TERMS", "factors with an effect for each level, as 'firm + year'"),
         Flag("bias_correction", "KIND", "jackknife, to correct for short groups"),
     ),
@@ -142,19 +134,18 @@ _MODEL_GROUPS = {
         Flag("first_stage", "KIND", "quantile, distribution, ols, location-scale or local-linear"),
         Flag("first_stage_exog", "TERMS", "terms that replace the first stage's exogenous ones"),
         Flag("control", "TERMS", "the control terms, in vhat and vrank"),
+        Flag("extra_instruments", "TERMS", "further instruments, in a model without a control"),
         Flag("derived", "NAME=CODE", "computed columns, as 'x2=x**2'", _definition, several=True),
     ),
-    "tuning of cqiv, ivqr and scfcq": (
+    "tuning": (
         Flag("selector", "TERMS", "the regressors of step 1"),
         Flag("selector_link", "LINK", "the model of step 1: probit (default) or logit"),
         Flag("drop1", "SHARE", "rows nearest the limit that step 1 drops (default: 0.1)", number),
         Flag("drop2", "SHARE", "the same for step 2 (default: 0.03)", number),
         Flag("steps", "N", "the last step to try, or auto (default)", _auto_or(whole)),
-        Flag("q_start", "Q", "the quantile at which scfcq starts (default: 0.99)", number),
+        Flag("q_start", "Q", "the quantile at which the walk starts (default: 0.99)", number),
         Flag("q_step", "SIZE", "the step between its quantiles (default: 0.01)", number),
-        Flag("trim", "SHARE", "extreme rows to leave out; other models take it too", number),
-    ),
-    "tuning of blundell_powell, chen_khan and ahn_powell": (
+        Flag("trim", "SHARE", "extreme rows to leave out", number),
         Flag(
             "guide",
             "CHOICE",
@@ -164,7 +155,7 @@ _MODEL_GROUPS = {
         Flag(
             "bandwidth",
             "SIZE",
-            "of the local quantile fits, or of ivqr's smoothed equations",
+            "of the local quantile fits, or of smoothed equations",
             _auto_or(number),
         ),
         Flag("neighbours", "SIZE", "the floor on their neighbourhoods", number),
@@ -174,26 +165,52 @@ _MODEL_GROUPS = {
         Flag("propensity", "KIND", "of selection: auto (default), kernel, probit or series"),
         Flag("propensity_bandwidth", "SIZE", "the bandwidth of that estimate", number),
         Flag("propensity_neighbours", "SIZE", "the floor on its neighbourhoods", number),
-        Flag("quantiles", "Q", "the two quantiles of chen_khan's range", number, several=True),
+        Flag(
+            "quantiles",
+            "Q",
+            "the two that measure the scale",
+            number,
+            several=True,
+        ),
         Flag("least_range", "SIZE", "the floor on that range", number),
     ),
 }
 
 
+def keywords(kind: type[AnyModel]) -> dict[str, tuple[object, str]]:
+    """The default and the docstring's entry of each argument of a model and of its `fit`."""
+    found = {}
+    for function in (kind.from_formula, kind.fit):
+        entries = described(function)
+        for name, parameter in inspect.signature(function).parameters.items():
+            found[name] = parameter.default, entries.get(name, "")
+    return found
+
+
 def model_groups() -> dict[str, tuple[Flag, ...]]:
     """Those above, and a flag from the docstring for any other option that has a plain default."""
-    groups: dict[str, tuple[Flag, ...]] = dict(_MODEL_GROUPS)
-    known = {flag.keyword for group in groups.values() for flag in group}
-    for name, kind in models().items():
-        for function in (kind.from_formula, kind.fit):
-            for keyword, parameter in inspect.signature(function).parameters.items():
-                if keyword not in known and isinstance(parameter.default, str | float | int):
-                    known.add(keyword)
-                    flag = Flag(
-                        keyword, "VALUE", _gist(described(function).get(keyword, "")), _plain
-                    )
-                    groups[f"tuning of {name}"] = (*groups.get(f"tuning of {name}", ()), flag)
-    return groups
+    takers: dict[str, dict[str, tuple[object, str]]] = {}
+    for model, kind in models().items():
+        for keyword, declared in keywords(kind).items():
+            takers.setdefault(keyword, {})[model] = declared
+    known = {flag.keyword for group in _MODEL_GROUPS.values() for flag in group}
+    tuning = list(_MODEL_GROUPS["tuning"])
+    for keyword, by_model in takers.items():
+        default, entry = next(iter(by_model.values()))
+        if keyword not in known and isinstance(default, str | float | int):
+            tuning.append(Flag(keyword, "VALUE", _gist(entry), _plain))
+    tuning = [replace(f, help=f"{f.help} [{', '.join(takers[f.keyword])}]") for f in tuning]
+    methods = (f"{m}: {_choices(entry)}" for m, (_, entry) in takers["method"].items())
+    at_zero = (model for model, (default, _) in takers["left"].items() if default == 0)
+    added = {"method": "; ".join(methods), "left": f" (default: 0 in {', '.join(at_zero)})"}
+    return {
+        naming_models(title): tuple(replace(f, help=f.help + added.get(f.keyword, "")) for f in own)
+        for title, own in {**_MODEL_GROUPS, "tuning": tuning}.items()
+    }
+
+
+def _choices(entry: str) -> str:
+    return ", ".join(re.findall('"(.*?)"', entry.partition("\n")[0]))
 
 
 def modelling() -> list[Flag]:

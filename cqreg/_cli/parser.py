@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from cqreg._catalogue import models
 from cqreg._cli import commands, flags, output
 from cqreg._cli.flags import Flag
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import INTERVALS
+from cqreg._models.shared.base import models
 from cqreg._support.checks import suggestion
 from cqreg._version import __version__
 

@@ -46,7 +46,7 @@ def plot_compare(
     for name, each in foreign.named(results, Results).items():
         if isinstance(each, Results):
             found = each.get_margeff(kind, at, variable.partition("[T.")[0])._estimates
-            if each._backing.no_levels and kind == "corner":
+            if not each._model._traits.predicts and kind == "corner":
                 name += " (latent)"
         else:
             found = linear_effects(each, name, variable, at)

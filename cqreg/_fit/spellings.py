@@ -49,7 +49,7 @@ FIT_KEYWORDS: dict[str, Rule] = {
             "kernel bandwidth": "Leave it out: cov_type='robust' chooses its own kernel and "
             "bandwidth, and cov_type='weighted_bootstrap' needs neither.",
             "tau quantile quantiles": "Quantile models take q=, as in q=[0.25, 0.5, 0.75].",
-            "q": "This model has no quantiles. For those, use cqiv or quantreg.",
+            "q": "This model has no quantiles. Those that do are <quantiles>.",
             "weights": "Give weights= to the function that builds the model.",
         }
     ),

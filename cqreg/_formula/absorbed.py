@@ -13,7 +13,7 @@ BOTH_SPELLINGS = (
     "written 'y ~ x | d ~ z', where d is the endogenous variable."
 )
 WHO_ABSORBS = (
-    "Only quantreg and cqiv absorb factors. In other models, write C(firm) for a factor's dummies."
+    "Only <absorbs> absorb factors. In other models, write C(firm) for a factor's dummies."
 )
 
 

@@ -21,6 +21,7 @@ from cqreg._formula.terms import (
     parse_terms,
     unique,
 )
+from cqreg._support.traits import naming_models
 
 # A formula, or for a model built from arrays, the column names in each role.
 Description: TypeAlias = str | Mapping[str, Any]
@@ -129,7 +130,7 @@ def parse(specification: Specification) -> ParsedSpecification:
 def _absorbed(specification: Specification) -> tuple[Term, ...]:
     formula, selection = specification.formula, specification.selection
     if isinstance(selection, str) and split(selection).absorbed:
-        raise FormulaError(f"selection takes no '|' part. {WHO_ABSORBS}")
+        raise FormulaError(naming_models(f"selection takes no '|' part. {WHO_ABSORBS}"))
     after_bar = split(formula).absorbed if isinstance(formula, str) else []
     if specification.absorb is None:
         return parse_absorbed(after_bar) if after_bar else ()

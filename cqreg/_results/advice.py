@@ -22,10 +22,10 @@ RESULTS = ESTIMATES | by_name(
         "rsquared rsquared_adj ess ssr mse mse_model mse_resid mse_total centered_tss "
         "uncentered_tss model_ss resid_ss total_ss": "Sums of squares do not measure these models' "
         "fit. Use prsquared, or the residuals in resid.",
-        "llf llnull llr llr_pvalue aic bic info_criteria": "Of cqreg's models only tobit and "
-        "heckman have a likelihood, with llf, aic and bic. Compare quantile models by prsquared, "
-        "or test their terms with wald_test.",
-        "scale s2": "Only tobit and heckman estimate the error's scale, as sigma. The residuals "
+        "llf llnull llr llr_pvalue aic bic info_criteria": "Of cqreg's models only "
+        "<likelihood> have a likelihood, with llf, aic and bic. Compare quantile models by "
+        "prsquared, or test their terms with wald_test.",
+        "scale s2": "Only <likelihood> estimate the error's scale, as sigma. The residuals "
         "are in resid.",
         "wresid wresids resid_pearson": "resid has the residuals, neither weighted nor scaled.",
         "compare_f_test compare_lm_test compare_lr_test": "Test the larger model's extra terms "
@@ -43,20 +43,14 @@ RESULTS = ESTIMATES | by_name(
         "durbin wu_hausman wooldridge_score wooldridge_regression c_stat": "exogeneity_test() "
         "tests whether the endogenous variables are exogenous.",
         "anderson_rubin basmann basmann_f wooldridge_overid centered_j_stat": "overid_test() tests "
-        "the surplus instruments. For inference with weak ones, see ivqr's robust_set().",
+        "the surplus instruments.",
         "load": "cqreg.load(path) reads what save(path) wrote.",
         "remove_data": "Predictions and effects need the sample. To keep only the estimates, "
         "keep tidy() and cov_params().",
         "initialize": "Results are complete as model.fit() returns them.",
         "get_influence outlier_test": "Leverage belongs to least squares. Look at resid, and at "
         "the warnings in caveats.",
-        "robust_set plot_robust_set": "The set that survives weak instruments is ivqr's: fit the "
-        "same formula with cqreg.ivqr.",
-        "normality_test homoskedasticity_test": "It tests an assumption of tobit and heckman that "
-        "this model does not make. Call it on their results.",
-        "sigma": "Only tobit and heckman estimate the error's scale.",
-        "rho selection": "Only heckman's results have rho, and the first equation as selection.",
-        "absorbed_effects": "Only cqiv and quantreg absorb factors, as in 'y ~ x | firm'.",
+        "absorbed_effects": "Only <absorbs> absorb factors, as in 'y ~ x | firm'.",
         "plot_diagnostics": "It shows the rows that a quantile model fits. For this model, read "
         "diagnostics and caveats.",
         "q": "This model has no quantiles. Its estimates are in params.",

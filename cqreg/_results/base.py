@@ -8,10 +8,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import pandas as pd
 
+from cqreg._catalogue import pickled
+from cqreg._design.setup import Setup
 from cqreg._design.surplus import SURPLUS
 from cqreg._effects import curves, prediction
 from cqreg._effects.marginal import Measure, marginal_effects
@@ -33,23 +35,43 @@ from cqreg._report.layout import (
 from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Table
 from cqreg._results import advice
-from cqreg._results.backing import Backing
 from cqreg._results.familiar import Familiar
 from cqreg._results.first_stage import FirstStageResults
 from cqreg._results.margins import MarginalEffects, effects_table
 from cqreg._saving import archive, documents
 from cqreg._saving.kinds import require
-from cqreg._saving.schema import Saved
+from cqreg._saving.schema import Saved, SavedModel
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.defaults import DefaultText, is_default
 from cqreg._support.habits import translating, where_available
+from cqreg._support.traits import Traits, naming_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 CORNER = DefaultText("corner")
+_NO_LEVELS = (
+    "This estimator differences the intercept and the control function away, so it cannot "
+    "predict the outcome's level."
+)
+
+
+class Fitted(Protocol):
+    """What all results ask of their model. A family's results extend it with what they need."""
+
+    _traits: ClassVar[Traits]
+    _setup: Setup
+
+    @property
+    def _responses(self) -> Mapping[str, Response]: ...
+
+    def _predictor(self, record: Record) -> Predictor: ...
+
+    def _refitted(self, setup: Setup, arguments: Mapping[str, object]) -> Results: ...
+
+    def _saved(self) -> SavedModel: ...
 
 
 class Results(Familiar):
@@ -58,9 +80,9 @@ class Results(Familiar):
     # The kinds of extra that these results read from their record.
     _extras: ClassVar[tuple[type[Extra], ...]] = ()
 
-    def __init__(self, record: Record, backing: Backing[object]) -> None:
+    def __init__(self, record: Record, model: Fitted) -> None:
         super().__init__(record.reported)
-        self._record, self._backing = record, backing
+        self._record, self._model = record, model
 
     @classmethod
     def _check(cls, record: Record) -> None:
@@ -70,7 +92,7 @@ class Results(Familiar):
     @property
     def model(self) -> Any:
         """The model, on the sample that was fitted."""
-        return self._backing.model
+        return self._model
 
     @property
     def nobs(self) -> int:
@@ -168,8 +190,8 @@ class Results(Familiar):
             ``ey``, rows whose prediction is zero are left out, with a warning.
         """
         response, measure = self._effect_on(kind), Measure.named(method)
-        if measure.log_outcome and (no_levels := self._backing.no_levels):
-            raise CQRegError(f"{no_levels} An elasticity divides by it. Use method='dyex'.")
+        if measure.log_outcome and not self._model._traits.predicts:
+            raise CQRegError(f"{_NO_LEVELS} An elasticity divides by it. Use method='dyex'.")
         effects = marginal_effects(self._equation(response), at, variables, measure)
         return effects_table(effects, self._record, response.label, at)
 
@@ -179,7 +201,8 @@ class Results(Familiar):
         if not controls:
             raise CQRegError(
                 "exogeneity_test tests the coefficients of the control terms, and this model has "
-                "none. It needs cqiv, quantreg, ivqr, scfcq or tobit, with a '| d ~ z' part."
+                "none. It needs a '| d ~ z' part, in a model that estimates the outcome's level: "
+                + naming_models("<instruments predicts>.")
             )
         null = "no endogeneity (the control terms are zero)"
         return hypotheses.joint_zero(self._estimates.take(controls), null)
@@ -196,15 +219,13 @@ class Results(Familiar):
             Arguments of that `fit`. The quantiles, `cov_type`, `reps`, `seed` and clusters are by
             default this fit's, and the rest are the model's defaults.
         """
-        record, setup = self._record, self._backing.setup
+        record, setup = self._record, self._model._setup
         if (first := setup.design.endogeneity) is None:
             raise CQRegError("overid_test tests instruments, and needs a '| d ~ z1 + z2' part.")
         hypotheses.require_surplus(first.n_excluded, len(first.values))
-        fit = self._backing.fit_on(setup.for_overid_test())
         with warnings.catch_warnings():  # This fit has given those that concern the user.
             warnings.simplefilter("ignore", CQRegWarning)
-            wider = fit(**{**record.fit_arguments, **options})
-        assert isinstance(wider, Results)
+            wider = self._model._refitted(setup.for_overid_test(), record.fit_arguments | options)
         added = [k for k, name in enumerate(wider._estimates.names) if name.startswith(SURPLUS)]
         return hypotheses.joint_zero(wider._estimates.take(added), hypotheses.EXCLUDED)
 
@@ -235,7 +256,7 @@ class Results(Familiar):
             Where to draw a single panel.
         """
         response = self._response(which)
-        y_label = self._backing.setup.outcome_name
+        y_label = self._model._setup.outcome_name
         if which != "censored":
             y_label += f": {response.label.removeprefix('the ')}"
         return curves.fitted_curves(self._equation(response), (variable, y_label), by, vrank, ax)
@@ -246,13 +267,13 @@ class Results(Familiar):
         archive.write(path, self._saved())
 
     def __reduce__(self) -> tuple[object, ...]:
-        return documents.pickled(self._saved(), type(self.model), type(self))
+        return pickled(self._saved(), type(self.model), type(self))
 
     def __repr__(self) -> str:
         quantiles = self._estimates.quantiles
         at = f" at {quantiles_label(quantiles)}" if quantiles else ""
         return (
-            f"<{self._record.title} of {self._backing.setup.outcome_name}{at}, "
+            f"<{self._record.title} of {self._model._setup.outcome_name}{at}, "
             f"on {self.nobs:,} rows: call .summary() for the table>"
         )
 
@@ -272,7 +293,7 @@ class Results(Familiar):
             tables.append(self.first_stage._strength_table())
         warned = warning_lines(estimates)
         notes = *style.legend(estimates), *(warned.get(note, note) for _, note in record.notes)
-        return Page(record.title, facts, tuple(tables), (*notes, *self._backing.setup.link_notes))
+        return Page(record.title, facts, tuple(tables), (*notes, *self._model._setup.link_notes))
 
     def _tables(self, style: Style) -> list[Table]:
         return [estimates_table(self._estimates, style)]
@@ -282,16 +303,16 @@ class Results(Familiar):
         return [sample_statistics(self._record)] * len(self._estimates.values)
 
     def _response(self, which: str) -> Response:
-        responses, no_levels = self._backing.responses, self._backing.no_levels
-        if no_levels:
-            raise CQRegError(f"{no_levels} Its slopes are in params and get_margeff().")
+        responses = self._model._responses
+        if not self._model._traits.predicts:
+            raise CQRegError(f"{_NO_LEVELS} Its slopes are in params and get_margeff().")
         return responses[checks.choice("which", which, responses)]
 
     def _effect_on(self, kind: str) -> Response:
-        responses = {k.replace("censored", "corner"): r for k, r in self._backing.responses.items()}
+        responses = {k.replace("censored", "corner"): r for k, r in self._model._responses.items()}
         if kind == "corner" and kind not in responses:
             if not is_default(kind):
-                raise CQRegError(f"{self._backing.no_levels} Use kind='latent'.")
+                raise CQRegError(f"{_NO_LEVELS} Use kind='latent'.")
             kind = "latent"
         return responses[checks.choice("kind", kind, responses)]
 
@@ -301,7 +322,7 @@ class Results(Familiar):
     @cached_property
     def _predictor(self) -> Predictor:
         record = self._record
-        predictor = self._backing.predictor(record)
+        predictor = self._model._predictor(record)
         if record.rows:
             response = self._response("censored")
             equation = FittedEquation(predictor, response, record.estimates, record.nulls)
@@ -310,7 +331,7 @@ class Results(Familiar):
 
     @property
     def _index(self) -> pd.Index:
-        return self._backing.setup.sample.index
+        return self._model._setup.sample.index
 
     @cached_property
     def _rows(self) -> RowResults:
@@ -329,4 +350,4 @@ class Results(Familiar):
 
     def _saved(self) -> Saved:
         kind = documents.public_name(type(self))
-        return Saved(self._backing.saved(), kind, self._record_to_save())
+        return Saved(self._model._saved(), kind, self._record_to_save())

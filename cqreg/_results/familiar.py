@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from cqreg._results import advice
 from cqreg._results.coefficients import Coefficients
 from cqreg._results.contrasts import TermTests
 from cqreg._support.habits import alias, translating, where_available
+from cqreg._support.traits import exported, in_words
 
 
 class Familiar(Coefficients):
@@ -123,10 +125,20 @@ class Familiar(Coefficients):
 
     j_stat = alias("sargan")
 
+    def _advice_on(self, name: str) -> str:
+        """A member of another family's results is described by its own docstring."""
+        if advice := super()._advice_on(name):
+            return advice
+        owners = {n: k._results for n, k in exported().items() if hasattr(k._results, name)}
+        if not owners:
+            return ""
+        gist = (inspect.getdoc(getattr(next(iter(owners.values())), name)) or "").partition("\n")[0]
+        return f"It belongs to the results of {in_words(owners)}. {gist}"
+
     def _pseudo_r_squared(self) -> float | pd.Series:
         raise CQRegError(
             "This estimator minimises no loss that a constant could be measured by, so it has no "
-            "prsquared. quantreg, cqiv, scfcq, ivqr and tobit have one. Use f_statistic for a test."
+            "prsquared. Use f_statistic for a test."
         )
 
     def _statistics_with(self, wanted: Sequence[str]) -> Sequence[Mapping[str, Cell]]:

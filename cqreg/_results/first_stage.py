@@ -13,6 +13,7 @@ from cqreg._report.summary import Summary
 from cqreg._report.table import Page, Row, Table, fixed, number
 from cqreg._results import advice
 from cqreg._support.habits import Advising
+from cqreg._support.traits import naming_models
 
 
 class FirstStageResults(Advising):
@@ -33,7 +34,7 @@ class FirstStageResults(Advising):
     def control(self) -> pd.DataFrame:
         """``vhat`` and ``vrank`` for each row of the sample."""
         if not self._record.controls:
-            raise CQRegError("This model has no control variable. Use cqiv or quantreg for one.")
+            raise CQRegError(naming_models("This model has no control variable; <control> do."))
         return pd.DataFrame(self._record.controls, self._index, copy=True)
 
     @property

@@ -12,10 +12,14 @@ from cqreg._saving import version1
 from cqreg._saving.kinds import require, typed
 from cqreg._saving.schema import CONTENT, VERSION, Saved
 from cqreg._saving.values import decode, encode
+from cqreg._version import __version__
 
 FORMAT = "cqreg results"
-# Each takes the content of its version to the next.
-_MIGRATIONS = {1: version1.migrate}
+# Each takes the content of its version to the next. Version 3 has only `Added` fields.
+_MIGRATIONS: dict[int, Callable[[version1.Stored], version1.Stored]] = {
+    1: version1.migrate,
+    2: lambda content: content,
+}
 
 _Key = TypeVar("_Key")
 
@@ -30,8 +34,9 @@ class TooNew(DataError):
 
 def write(saved: Saved, leaf: Callable[[object], object]) -> str:
     """`leaf` stores an array, or a label of a type that the format lacks, outside the document."""
+    head = {"format": FORMAT, "version": VERSION, "cqreg": __version__}
     content = encode(CONTENT.write(saved), leaf)
-    return json.dumps({"format": FORMAT, "version": VERSION, "content": content}, allow_nan=False)
+    return json.dumps({**head, "content": content}, allow_nan=False)
 
 
 def read(text: str | bytes, leaf: Callable[[_Key], object], name: str) -> Saved:
@@ -55,14 +60,10 @@ def checked(content: object, version: int) -> Saved:
     return typed(CONTENT.read(content, {}), Saved)
 
 
-def pickled(saved: Saved, *classes: type) -> tuple[object, ...]:
-    """What `__reduce__` returns. Of the `classes`, it names only a user's own subclasses."""
-    # Only the catalogue, which lies above the models, can make them again.
-    from cqreg._catalogue import unpickle
-
+def with_leaves(saved: Saved) -> tuple[str, list[object]]:
+    """For a pickle: the document, and the arrays and labels that it refers to."""
     leaves: list[object] = []
-    own = [None if kind.__module__.startswith("cqreg.") else kind for kind in classes]
-    return unpickle, (write(saved, partial(_set_aside, leaves)), leaves, *own)
+    return write(saved, partial(_set_aside, leaves)), leaves
 
 
 def plain(content: object) -> object:

@@ -75,6 +75,20 @@ class Optional(Kind):
         return None if stored is None else self.kind.read(stored, sizes)
 
 
+@dataclass(frozen=True)
+class Added(Kind):
+    """A field that earlier files lack. They are read as if they had `earlier`."""
+
+    kind: Kind
+    earlier: object = None
+
+    def write(self, value: object) -> object:
+        return self.kind.write(value)
+
+    def read(self, stored: object, sizes: Sizes) -> object:
+        return self.kind.read(stored, sizes)
+
+
 class Numbers(Kind):
     """An array of this `shape`, whose type is among NumPy's `codes`. None is any length."""
 
@@ -177,7 +191,8 @@ class Fields(Kind):
         return {name: kind.write(getattr(value, at)) for name, (at, kind) in self.fields.items()}
 
     def read(self, stored: object, sizes: Sizes) -> object:
-        entries, sizes = typed(stored, dict), {} if self.own_sizes else sizes
+        added = {k: kind.earlier for k, (_, kind) in self.fields.items() if isinstance(kind, Added)}
+        entries, sizes = added | typed(stored, dict), {} if self.own_sizes else sizes
         for name in entries.keys() ^ self.fields.keys():
             raise Mismatch("is not expected" if name in entries else "is missing", str(name))
         parts = {

@@ -1,6 +1,7 @@
 """Each field of a saved file, in the current version.
 
-To change what a released version holds, raise `VERSION` and add a migration to `documents.py`.
+To change what a released version holds, raise `VERSION`. A new field is `Added`; any other change
+needs a migration in `documents.py`.
 The sizes are `rows` of the sample, `lines` of estimates (one a quantile) and their `names`.
 """
 
@@ -21,7 +22,7 @@ from cqreg._design.setup import Labels, Setup
 from cqreg._fit import extras
 from cqreg._fit.record import FirstStageRecord, Record, RowResults
 from cqreg._formula.specification import Specification
-from cqreg._inference.estimates import INTERVALS, Caveat, Estimates
+from cqreg._inference.estimates import Caveat, Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._saving.kinds import (
     ByName,
@@ -40,7 +41,7 @@ from cqreg._saving.kinds import (
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ SCALAR = Optional(Plain((str, float, int, bool)))
 COLUMN = Sized((np.ndarray, pd.Categorical), "rows")
 
 
-def _one_of(*choices: str) -> Plain:
+def one_of(*choices: str) -> Plain:
     return Plain((str,), lambda text: text in choices)
 
 
@@ -129,7 +130,7 @@ _SPECIFICATION = Fields(
     selector=Optional(TEXT),
     derived=Optional(ByName(TEXT)),
     interacted=Many(TEXT),
-    unsaid_limit=Optional(_one_of("left", "right")),
+    unsaid_limit=Optional(one_of("left", "right")),
     absorb=Optional(TEXT),
 )
 _SAMPLE = Fields(
@@ -143,7 +144,7 @@ _SAMPLE = Fields(
 _CURVE = Fields(
     Curve,
     _check_curve,
-    transform=_one_of(*TRANSFORMS),
+    transform=one_of(*TRANSFORMS),
     breaks=Numbers(None, codes="fi"),
     origins=Numbers("pieces", codes="fi"),
     scales=Numbers("pieces", codes="fi"),
@@ -173,7 +174,7 @@ _SETUP = Fields(
     labels=Fields(Labels, outcome=TEXT, coefficients=Many(TEXT)),
     specification=_SPECIFICATION,
     sample=_SAMPLE,
-    missing=_one_of("drop", "raise"),
+    missing=one_of("drop", "raise"),
     imports=ByName(Optional(TEXT)),
     links=("known_links", Optional(_LINKS)),
     fit_reads_links=FLAG,
@@ -203,12 +204,6 @@ def _check_effects(absorbed: extras.AbsorbedEffects) -> None:
     require(n_levels == absorbed.effects.shape[1] > 0, "do not fit the effects", "levels")
 
 
-def _check_command(command: extras.StataCommand) -> None:
-    for title, table in command.appendix.items():
-        numeric = map(pd.api.types.is_numeric_dtype, (table.columns, *table.dtypes))
-        require(all(numeric), "is not a table of numbers by quantile", "appendix", title)
-
-
 def _check_record(record: Record) -> None:
     reported = range(record.n_reported)
     require(0 < len(reported) <= len(record.estimates.names), "is out of range", "n_reported")
@@ -219,7 +214,7 @@ def _check_record(record: Record) -> None:
     require("status" in record.diagnostics, "are incomplete", "diagnostics")
 
 
-_ESTIMATES = Fields(
+ESTIMATES = Fields(
     Estimates,
     _check_estimates,
     names=Many(TEXT, "names"),
@@ -232,15 +227,21 @@ _ESTIMATES = Fields(
     caveats=Many(Fields(Caveat, text=TEXT, category=TEXT, q=Optional(SHARE))),
     lone=Many(Numbers(None, "names")),
 )
-_TEST = Fields(
+TEST = Fields(
     HypothesisTest, null=TEXT, method=TEXT, statistic=NUMBER, pvalue=NUMBER, df=Optional(COUNT)
 )
-EXTRAS = {
-    "likelihood": Fields(extras.Likelihood, llf=NUMBER, n_parameters=COUNT),
-    "scale_test": Fields(extras.ScaleTest, test=_TEST),
-    "pseudo_r_squared": Fields(extras.PseudoRSquared, values=Numbers("lines")),
-    "rows_fitted": Fields(extras.RowsFitted, rows=Numbers("lines", "rows", codes="b")),
-    "absorbed": Fields(
+# What only some fits have, by its stored name. Each family adds its own with `store`.
+EXTRAS: dict[str, Fields] = {}
+
+
+def store(name: str, fields: Fields) -> None:
+    """Declare how a kind of `Extra` is saved. Once released, its name and fields never change."""
+    assert EXTRAS.setdefault(name, fields) is fields, f"{name!r} is taken"
+
+
+store(
+    "absorbed",
+    Fields(
         extras.AbsorbedEffects,
         _check_effects,
         levels=ByName(Sized((pd.Index,))),
@@ -248,20 +249,7 @@ EXTRAS = {
         errors=Numbers("lines", "levels"),
         null_effects=Numbers("lines", "levels"),
     ),
-    "stata": Fields(
-        extras.StataCommand,
-        _check_command,
-        text=TEXT,
-        python=TEXT,
-        stored=ByName(SCALAR),
-        alpha=SHARE,
-        method=_one_of(*INTERVALS),
-        digits=Plain((int,), lambda digits: 0 < digits < 18),
-        viewlog=FLAG,
-        corner=Optional(_ESTIMATES.apart()),
-        appendix=ByName(Sized((pd.DataFrame,), "lines")),
-    ),
-}
+)
 
 
 class _Extras(Kind):
@@ -291,7 +279,7 @@ RECORD = Fields(
     partial(Record, loaded=True),
     _check_record,
     title=TEXT,
-    estimates=_ESTIMATES,
+    estimates=ESTIMATES,
     n_reported=COUNT,
     intercept=Optional(COUNT),
     control_terms=Many(COUNT),

@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._fit.extras import StataCommand
 from cqreg._results.base import Results
 from cqreg._stata.call import Call, share
 from cqreg._stata.commands import read_command
 from cqreg._stata.commands.base import Command
-from cqreg._stata.stored import StataCommandResults
+from cqreg._stata.stored import StataCommand, StataCommandResults
 from cqreg._stata.variables import Variables
 
 _DIGITS = 7
@@ -95,4 +94,4 @@ def _dressed(results: Results, command: Command, call: Call) -> StataCommandResu
         notes=(*((None, note) for note in notes), *record.notes),
         extras=(*record.extras, own),
     )
-    return command.results(dressed, results._backing)
+    return command.results(dressed, results._model)

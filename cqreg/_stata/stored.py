@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from cqreg._fit.extras import StataCommand
+from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
+from cqreg._inference.estimates import INTERVALS, Estimates
 from cqreg._models.ivqr.results import IVQRResults
 from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.quantile.results import QuantileResults
@@ -18,12 +20,22 @@ from cqreg._report.layout import frame_table, quantile_label
 from cqreg._results.base import Results
 from cqreg._results.coefficients import Coefficients
 from cqreg._results.margins import MarginalEffects
-from cqreg._saving.kinds import require
+from cqreg._saving.kinds import ByName, Fields, Optional, Plain, Sized, require
+from cqreg._saving.schema import (
+    ESTIMATES,
+    FLAG,
+    SCALAR,
+    SHARE,
+    TEXT,
+    one_of,
+    store,
+)
 from cqreg._solvers.smoothing.density import normal_density
 
 if TYPE_CHECKING:
     from cqreg._report.layout import Style
     from cqreg._report.table import Table
+
 
 ROBUSTNESS = {
     "k0": "Step 1 cutoff (k0)",
@@ -39,6 +51,52 @@ ROBUSTNESS = {
 }
 
 _CORNER = "Average corner-solution marginal effects"
+
+
+@dataclass(frozen=True)
+class StataCommand(Extra):
+    """A command's `text`, its equivalent in `python`, and what its options ask to see.
+
+    `stored` has the scalars and macros of e(). `alpha`, `method` and `digits` are the defaults of
+    its tables. `appendix` has further tables by their title, each with a column a quantile.
+    """
+
+    text: str
+    python: str
+    stored: Mapping[str, str | float | None]
+    alpha: float
+    method: str
+    digits: int
+    viewlog: bool
+    corner: Estimates | None
+    appendix: Mapping[str, pd.DataFrame]
+
+    def at(self, line: int) -> StataCommand:
+        return replace(self, appendix={k: v.iloc[:, [line]] for k, v in self.appendix.items()})
+
+
+def _check_command(command: StataCommand) -> None:
+    for title, table in command.appendix.items():
+        numeric = map(pd.api.types.is_numeric_dtype, (table.columns, *table.dtypes))
+        require(all(numeric), "is not a table of numbers by quantile", "appendix", title)
+
+
+store(
+    "stata",
+    Fields(
+        StataCommand,
+        _check_command,
+        text=TEXT,
+        python=TEXT,
+        stored=ByName(SCALAR),
+        alpha=SHARE,
+        method=one_of(*INTERVALS),
+        digits=Plain((int,), lambda digits: 0 < digits < 18),
+        viewlog=FLAG,
+        corner=Optional(ESTIMATES.apart()),
+        appendix=ByName(Sized((pd.DataFrame,), "lines")),
+    ),
+)
 
 
 class StataCommandResults(Results):

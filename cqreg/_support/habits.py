@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 from cqreg._errors import CQRegError, DataError, FormulaError
 from cqreg._support.checks import counted, listing
+from cqreg._support.traits import naming_models
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -34,12 +35,16 @@ class Advising:
 
     _advice: ClassVar[Mapping[str, str]] = {}
 
+    def _advice_on(self, name: str) -> str:
+        return naming_models(self._advice.get(name, ""))
+
     # Type checkers take a class with this method to have every member.
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name in self._advice and not hasattr(type(self), name):
-                raise MemberError(f"{type(self).__name__} has no {name!r}. {self._advice[name]}")
+            absent = not name.startswith("_") and not hasattr(type(self), name)
+            if absent and (advice := self._advice_on(name)):
+                raise MemberError(f"{type(self).__name__} has no {name!r}. {advice}")
             # Python comes here after a property's own AttributeError too, and forgets its text.
             return object.__getattribute__(self, name)
 
@@ -97,7 +102,8 @@ def translating(rules: Mapping[str, Rule]) -> Callable[[_Function], _Function]:
             for name in [name for name in keywords if name in foreign]:
                 rule, value = foreign[name], keywords.pop(name)
                 if isinstance(rule, str):
-                    raise KeywordError(f"There is no keyword argument {name!r} here. {rule}")
+                    advice = naming_models(rule)
+                    raise KeywordError(f"There is no keyword argument {name!r} here. {advice}")
                 for key, meant in rule(value).items():
                     if key in keywords:
                         raise KeywordError(f"{name} and {key} set the same thing. Keep {key}.")

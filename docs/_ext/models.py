@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from cqreg._catalogue import models
+from cqreg._models.shared.base import models
 
 if TYPE_CHECKING:
     from sphinx.application import Sphinx

@@ -1,5 +1,6 @@
-"""The eight models on small samples with common column names, so that one test serves all."""
+"""Every exported model on a small sample with common column names, so that one test serves all."""
 
+import inspect
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import cqreg
+from cqreg._models.shared.base import models
 
 N = 400
 
@@ -33,24 +34,48 @@ def _sample(selected):
 
 @dataclass(frozen=True)
 class Case:
-    """`y ~ x + w | d ~ z`, or for a selection model `y ~ x + w` with `s ~ x + w + z`."""
+    """`y ~ x + w | d ~ z`, or `y ~ x + w + d` where the model takes no instruments.
+
+    A selection model has `y ~ x + w` with `s ~ x + w + z`.
+    """
 
     name: str
     cls: type
-    selects: bool = False
-    censors: bool = False
-    has_q: bool = False
+
+    traits = property(lambda self: self.cls._traits)
+    selects = property(lambda self: self.traits.selection)
+    censors = property(lambda self: self.traits.censoring)
+    has_q = property(lambda self: self.traits.quantiles)
+    instrumented = property(lambda self: self.traits.instruments and not self.selects)
 
     @property
     def data(self):
         return _sample(self.selects).copy()
 
+    @property
+    def at_zero(self):
+        """The argument that censors at zero, in a model that does not by default."""
+        left = inspect.signature(self.cls.from_formula).parameters.get("left")
+        return {"left": 0} if left and left.default is None else {}
+
+    def from_formula(self, formula, data, **options):
+        return self.cls.from_formula(formula, data, **self.at_zero, **options)
+
+    def from_arrays(self, *arrays, **options):
+        return self.cls(*arrays, **self.at_zero, **options)
+
+    def formulas(self, exog="x + w", y="y", d="d", z="z", s="s"):
+        """The formula, and any other argument that the model requires."""
+        if self.selects:
+            return f"{y} ~ {exog}", {"selection": f"{s} ~ {exog} + {z}"}
+        return f"{y} ~ {exog} " + (f"| {d} ~ {z}" if self.instrumented else f"+ {d}"), {}
+
     def model(self, data=None, exog="x + w", *, y="y", d="d", z="z", s="s", **options):
         data = self.data if data is None else data
-        if self.selects:
-            options.setdefault("selection", f"{s} ~ {exog} + {z}")
-            return self.cls.from_formula(f"{y} ~ {exog}", data, **options)
-        return self.cls.from_formula(f"{y} ~ {exog} | {d} ~ {z}", data, **options)
+        formula, required = self.formulas(exog, y, d, z, s)
+        if np.all(options.get("right", np.inf) == np.inf):
+            required |= self.at_zero
+        return self.cls.from_formula(formula, data, **required | options)
 
     def run(self, model, **options):
         with warnings.catch_warnings():
@@ -73,15 +98,11 @@ def _clean(case):
     return case.fit()
 
 
-CQIV = Case("cqiv", cqreg.CQIV, censors=True, has_q=True)
-QUANTREG = Case("quantreg", cqreg.QuantReg, has_q=True)
-SCFCQ = Case("scfcq", cqreg.SCFCQ, censors=True, has_q=True)
-BLUNDELL_POWELL = Case("blundell_powell", cqreg.BlundellPowell, censors=True, has_q=True)
-TOBIT = Case("tobit", cqreg.Tobit, censors=True)
-HECKMAN = Case("heckman", cqreg.Heckman, selects=True)
-AHN_POWELL = Case("ahn_powell", cqreg.AhnPowell, selects=True)
-CHEN_KHAN = Case("chen_khan", cqreg.ChenKhan, selects=True)
-ALL = (CQIV, QUANTREG, SCFCQ, BLUNDELL_POWELL, TOBIT, HECKMAN, AHN_POWELL, CHEN_KHAN)
+CASES = {name: Case(name, kind) for name, kind in models().items()}
+ALL = tuple(CASES.values())
+CQIV, QUANTREG, SCFCQ, TOBIT = (CASES[name] for name in ("cqiv", "quantreg", "scfcq", "tobit"))
+BLUNDELL_POWELL, HECKMAN = CASES["blundell_powell"], CASES["heckman"]
+AHN_POWELL, CHEN_KHAN = CASES["ahn_powell"], CASES["chen_khan"]
 
 
 def each(*cases):
@@ -89,7 +110,8 @@ def each(*cases):
 
 
 every_model = each(*ALL)
-endogenous_models = each(*(case for case in ALL if not case.selects))
+endogenous_models = each(*(case for case in ALL if case.instrumented))
+control_function_models = each(*(case for case in ALL if case.traits.control))
 selection_models = each(*(case for case in ALL if case.selects))
 censored_models = each(*(case for case in ALL if case.censors))
 quantile_models = each(*(case for case in ALL if case.has_q))

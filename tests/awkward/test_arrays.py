@@ -12,6 +12,7 @@ from cqreg import CQRegError, DataError
 from tests.awkward.cases import (
     CQIV,
     assert_same,
+    control_function_models,
     endogenous_models,
     every_model,
     selection_models,
@@ -23,6 +24,8 @@ def frames(case):
     exog = data.assign(Intercept=1.0)[["Intercept", "x", "w"]]
     if case.selects:
         return data["y"], exog, data["s"], exog.assign(z=data["z"])
+    if not case.instrumented:
+        return data["y"], exog.assign(d=data["d"])
     return data["y"], exog, data["d"], data["z"]
 
 
@@ -30,17 +33,17 @@ def frames(case):
 def test_data_frames_keep_their_names_and_index(case):
     arrays = [array.set_axis(array.index + 1000) for array in frames(case)]
     arrays[1] = arrays[1].iloc[::-1]
-    model = case.cls(*arrays)
+    model = case.from_arrays(*arrays)
     assert_same(case.run(model), case.clean)
     assert (model.endog_names, model.formula) == ("y", None)
-    if not case.selects:
+    if case.traits.control:
         assert case.run(model).first_stage.control.index.equals(arrays[0].index)
 
 
 @every_model
 def test_numpy_arrays_with_weights_and_clusters(case):
     weights, cluster = case.data["count"].to_numpy(), case.data["firm"].to_numpy()
-    model = case.cls(*(array.to_numpy() for array in frames(case)), weights=weights)
+    model = case.from_arrays(*(array.to_numpy() for array in frames(case)), weights=weights)
     results, expected = (
         case.run(m, cov_type="analytic", cluster=cluster)
         for m in (model, case.model(weights="count"))
@@ -55,7 +58,7 @@ def test_patsy_matrices(case):
     data, keep = case.data, patsy.NAAction(NA_types=[])
     y, exog = patsy.dmatrices("y ~ x + w", data, NA_action=keep)
     third = patsy.dmatrix("0 + s" if case.selects else "d", data)
-    model = case.cls(y, exog, third, patsy.dmatrix("x + w + z", data))
+    model = case.from_arrays(y, exog, third, patsy.dmatrix("x + w + z", data))
     assert_same(case.run(model), case.clean)
 
 
@@ -75,14 +78,14 @@ def test_other_containers(kind):
 @endogenous_models
 def test_a_column_given_twice_is_one_variable(case):
     y, exog, d, z = frames(case)
-    model = case.cls(y, exog.assign(d=d).to_numpy(), d, exog.assign(z=z))
+    model = case.from_arrays(y, exog.assign(d=d).to_numpy(), d, exog.assign(z=z))
     assert_same(case.run(model), case.clean, names=False)
 
 
-@endogenous_models
+@control_function_models
 def test_functions_of_the_endogenous_column_are_recognised(case):
     y, exog, d, z = frames(case)
-    model = case.cls(y, np.column_stack([exog, d**2]), d.to_numpy(), z.to_numpy())
+    model = case.from_arrays(y, np.column_stack([exog, d**2]), d.to_numpy(), z.to_numpy())
     assert_same(case.run(model), case.fit(exog="x + w + I(d**2)"), names=False)
 
 
@@ -96,7 +99,9 @@ def test_missing_and_masked_values_drop_rows():
 @pytest.mark.parametrize("convert", [pd.DataFrame, np.asarray])
 def test_regressors_may_be_missing_in_unselected_rows(case, convert):
     y, exog, selected, selection_exog = frames(case)
-    model = case.cls(y, convert(exog.where(selected == 1)), selected, convert(selection_exog))
+    model = case.from_arrays(
+        y, convert(exog.where(selected == 1)), selected, convert(selection_exog)
+    )
     assert_same(case.run(model), case.clean, names=False)
 
 

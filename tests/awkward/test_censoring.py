@@ -192,7 +192,7 @@ def test_unusable_quantiles(case, q, message):
 
 
 @quantile_models
-@pytest.mark.filterwarnings("ignore:At q = 0.9 local fits in three or more")
+@pytest.mark.filterwarnings("ignore:.* q = 0.[129][ .]:cqreg.CQRegWarning")
 def test_repeated_unsorted_and_inexact_quantiles(case):
     model = case.model()
     results = case.run(model, q=[0.7, 0.5, 0.7])

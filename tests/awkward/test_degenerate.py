@@ -12,6 +12,7 @@ from tests.awkward.cases import (
     QUANTREG,
     SCFCQ,
     assert_same,
+    control_function_models,
     each,
     endogenous_models,
     every_model,
@@ -105,7 +106,7 @@ def test_too_few_rows(case):
         case.model(case.data.assign(z=np.nan))
 
 
-@endogenous_models
+@control_function_models
 def test_binary_and_few_valued_endogenous_variables(case):
     data = case.data
     with pytest.raises(DataError, match="'d' is binary"):
@@ -116,6 +117,7 @@ def test_binary_and_few_valued_endogenous_variables(case):
 
 
 @endogenous_models
+@pytest.mark.filterwarnings("ignore:.*the rows selected clear the limit by only")
 def test_weak_instrument(case):
     with pytest.warns(WeakInstrumentWarning, match="instruments for 'd' are weak"):
         results = case.fit(case.data.assign(z=lambda data: data["z"] + 15 * data["z2"]))

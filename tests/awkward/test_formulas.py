@@ -11,6 +11,7 @@ from tests.awkward.cases import (
     QUANTREG,
     TOBIT,
     assert_same,
+    control_function_models,
     each,
     endogenous_models,
     every_model,
@@ -95,9 +96,9 @@ def test_misspelt_column_gets_the_nearest_name(case):
 def test_columns_win_over_the_callers_variables(case):
     data = case.data
     x = np.arange(len(data))  # noqa: F841
-    options = {"selection": "s ~ x + w + z"} if case.selects else {}
-    formula = "y ~ x + w" if case.selects else "y ~ x + w | d ~ z"
-    assert_same(case.run(case.cls.from_formula(formula, data, **options)), case.clean)
+    formula, options = case.formulas()
+    model = case.cls.from_formula(formula, data, **case.at_zero, **options)
+    assert_same(case.run(model), case.clean)
 
 
 @endogenous_models
@@ -108,7 +109,7 @@ def test_square_brackets_and_repeated_terms_mean_the_same(case):
         "y ~ x + d + w | d ~ z",
         "y ~ x + w | d ~ x + z + w",
     ):
-        assert_same(case.run(case.cls.from_formula(formula, case.data)), case.clean)
+        assert_same(case.run(case.from_formula(formula, case.data)), case.clean)
 
 
 @endogenous_models
@@ -118,7 +119,7 @@ def test_transformed_endogenous_variable(case):
     assert_same(case.fit(d="np.log(d)"), expected, names=False)
 
 
-@endogenous_models
+@control_function_models
 @pytest.mark.parametrize("term", ["d:x", "bs(d, df=4)", "C(w):d", "I(center(d)**2)", "poly(d, 2)"])
 def test_terms_in_an_endogenous_variable_stay_out_of_the_first_stage(case, term):
     results = case.fit(exog=f"x + w + {term}")
@@ -191,7 +192,7 @@ def test_intercept_alone_is_the_sample_quantile():
 def test_first_stage_keeps_its_intercept(case, exog, first):
     results = case.fit(exog=exog, z="0 + z")
     assert list(results.first_stage.regressors) == ["Intercept", *first, "z"]
-    assert ("Intercept" in results.params) == (exog == "1" and case.name != "blundell_powell")
+    assert ("Intercept" in results.params) == (exog == "1" and case.traits.predicts)
 
 
 @every_model

@@ -26,6 +26,8 @@ def test_several_endogenous_variables_each_have_a_first_stage(case):
     results = case.run(case.model(d="d + d2", z="z + z2"), **method)
     assert list(results.first_stage.diagnostics.index) == ["d", "d2"]
     np.testing.assert_allclose(results.params[["d", "d2"]], [0.9, 0], atol=0.25)
+    if not case.traits.control:
+        return
     alone = case.run(case.model(d="d2", z="z + z2"), **method).first_stage.control["vhat"]
     np.testing.assert_allclose(results.first_stage.control["vhat_d2"], alone, atol=1e-9)
 
@@ -142,9 +144,8 @@ def test_the_callers_functions_constants_and_arrays(case):
 
     offset, group = 0.0, data["w"].to_numpy()  # noqa: F841
     exog = "shifted(x, offset) + group"
-    options = {"selection": f"s ~ {exog} + z"} if case.selects else {}
-    formula = f"y ~ {exog}" if case.selects else f"y ~ {exog} | d ~ z"
-    results = case.run(case.cls.from_formula(formula, data, **options))
+    formula, options = case.formulas(exog)
+    results = case.run(case.cls.from_formula(formula, data, **case.at_zero, **options))
     assert_same(results, case.clean, names=False)
 
 
@@ -157,8 +158,10 @@ def test_shared_arguments_have_the_same_names_and_defaults(case):
     assert getattr(cqreg, case.name) == case.cls.from_formula
     model, fit = defaults(case.cls.from_formula), defaults(case.cls.fit)
     shared = {"weights": None, "subset": None, "missing": "drop", "derived": None}
-    shared |= {"selection": None} if case.selects else {"first_stage_exog": None}
-    shared |= {"left": 0, "right": None} if case.censors else {}
+    shared |= {"selection": None} if case.selects else {}
+    shared |= {"first_stage_exog": None} if case.instrumented else {}
+    shared |= {"right": None} if case.censors else {}
+    shared |= {"left": 0} if case.censors and case.traits.control else {}
     assert list(model)[:2] == ["formula", "data"]
     assert shared.items() <= model.items()
     inference = {"reps": 200, "cluster": None, "seed": 777, "n_jobs": -1, "progress": None}

@@ -67,10 +67,10 @@ def test_any_index_and_row_order(case, kind):
     data = case.data.iloc[order].set_axis(INDEXES[kind])
     results = case.fit(data)
     assert_same(results, case.clean)
-    if case.name not in ("blundell_powell", "ahn_powell"):  # These predict no levels.
+    if case.traits.predicts:
         assert results.fittedvalues.index.equals(data.index)
         np.testing.assert_allclose(results.resid, case.clean.resid.iloc[order], atol=1e-6)
-    if not case.selects:
+    if case.traits.control:
         assert results.first_stage.control.index.equals(data.index)
 
 

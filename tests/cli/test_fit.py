@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import cqreg
-from cqreg._catalogue import models
 from cqreg._cli import flags
+from cqreg._models.shared.base import models
 
 ENGEL = "alcohol ~ nkids | logexp ~ logincome"
 WAGES = "lwage ~ educ + exper"

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cqreg
 from tests import slow
+from tests.awkward.cases import every_model
 
 IV = "y ~ w | x ~ z"
-SELECTED = {"formula": "y ~ w + x", "selection": "d ~ x + w + z"}
 
 
 @pytest.fixture(scope="module")
@@ -88,15 +88,9 @@ def test_blundell_powell_replicates_on_resampled_clusters_with_wide_local_fits(d
 
 
 @pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")
-@pytest.mark.parametrize(
-    "name",
-    ["cqiv", "quantreg", "scfcq", "tobit", "blundell_powell", "heckman", "ahn_powell", "chen_khan"],
-)
-def test_draws_depend_on_the_seed_alone(data, name):
-    if name in ("heckman", "ahn_powell", "chen_khan"):
-        model = getattr(cqreg, name)(data=cqreg.datasets.simulate("chen-khan", 300, 0), **SELECTED)
-    else:
-        model = getattr(cqreg, name)(IV, data)
+@every_model
+def test_draws_depend_on_the_seed_alone(case):
+    model = case.model()
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     one, three, other = (
         model.fit(cov_type="weighted_bootstrap", reps=20, n_jobs=n_jobs, seed=seed).draws

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cqreg
+from tests.awkward.cases import ALL
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")
 
 IV, SELECTED = "y ~ w | x ~ z", {"formula": "y ~ w + x", "selection": "d ~ x + w + z"}
-FIRST_STAGES = ["quantile", "distribution", "ols", "location-scale", "local-linear"]
+FIRST_STAGES = ["distribution", "ols", "location-scale", "local-linear"]
 CENSORED = {
     **{
         f"cqiv, {name}": (partial(cqreg.cqiv, IV, first_stage=name), {"q": 0.6})
@@ -24,6 +25,11 @@ CENSORED = {
     "scfcq": (partial(cqreg.scfcq, IV), {"q": 0.6}),
     "blundell_powell": (partial(cqreg.blundell_powell, IV), {"q": 0.6}),
     "guided blundell_powell": (partial(cqreg.blundell_powell, IV, guide=True), {"q": 0.6}),
+    "ivqr": (
+        lambda data, **more: cqreg.ivqr(IV, data, **{} if "right" in more else {"left": 0}, **more),
+        {"q": 0.6},
+    ),
+    "cqiv": (partial(cqreg.cqiv, IV), {"q": 0.6}),
     "tobit": (partial(cqreg.tobit, "y ~ w + x"), {}),
     "tobit, mle": (partial(cqreg.tobit, IV), {}),
     "tobit, two-step": (partial(cqreg.tobit, IV), {"method": "two-step"}),
@@ -39,6 +45,10 @@ SELECTION = {
 }
 MODELS = {**CENSORED, **SELECTION, "quantreg": (partial(cqreg.quantreg, IV), {"q": 0.6})}
 SEEDS = st.integers(0, 10**6)
+
+
+def test_every_model_is_here():
+    assert {case.name for case in ALL} <= MODELS.keys()
 
 
 def sample(name, seed):

@@ -149,7 +149,7 @@ def test_a_file_holds_json_plain_arrays_and_only_the_columns_used(path):
         text = archive.read("results.json").decode()
         members = set(archive.namelist()) - {"results.json"}
         arrays = [np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members]
-    assert json.loads(text)["version"] == 2
+    assert json.loads(text)["version"] == 3
     assert "street" not in text
     assert f'"{DATA.index[DATA["k"] == 0][0]}"' not in text
     assert max(array.size for array in arrays) == DATA["k"].sum()
@@ -184,8 +184,8 @@ def test_damage_anywhere_is_an_error_or_harmless(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 2', b'"version": 3', "newer cqreg.*Upgrade"),
-        (b'"version": 2', b'"version": "one"', "damaged"),
+        (b'"version": 3', b'"version": 4', "newer cqreg.*Upgrade"),
+        (b'"version": 3', b'"version": "one"', "damaged"),
         (b'"cqreg results"', b'"other results"', "not a file of cqreg results"),
         (b'"Tobit"', b'"Popen"', "damaged"),
         (b'"n_reported"', b'"reported"', "damaged"),

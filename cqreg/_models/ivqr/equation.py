@@ -232,8 +232,9 @@ class Arrangement:
         names = tuple(np.array(block.names)[endogenous].tolist())
         if first.dependent_used:
             raise FormulaError(
-                f"first_stage_exog has {listing(first.dependent_used)}, a function of an "
-                "endogenous variable, and ivqr would use it as an instrument. Take it out."
+                f"extra_instruments (or first_stage_exog) has {listing(first.dependent_used)}, a "
+                "function of an endogenous variable, and ivqr would use it as an instrument. Take "
+                "it out."
             )
         x, stage = block.matrix[~endogenous], first.regressors.matrix
         instruments = stage[-first.n_excluded :]

@@ -18,13 +18,21 @@ from cqreg._models.shared.base import Model
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 from cqreg._support.defaults import DefaultText, is_default
+from cqreg._support.traits import Traits
 
 _INVERSE = DefaultText("inverse")
+
+
+class NoEstimateError(NotIdentifiedError):
+    """No quantile has an estimate, but `robust_set` may still exclude some values."""
+
+    robust_set: Callable[..., object] | None = None
 
 
 class IVQR(Model[Options]):
     """IV quantile regression from arrays. See `ivqr` for the options."""
 
+    _traits = Traits(quantiles=True, censoring=True, instruments=True)
     _options_class = Options
     _results = IVQRResults
 
@@ -39,8 +47,9 @@ class IVQR(Model[Options]):
         missing: str = "drop",
         left: Any = None,
         right: Any = None,
-        first_stage_exog: str | None = None,
+        extra_instruments: str | None = None,
         derived: Mapping[str, str] | None = None,
+        first_stage_exog: str | None = None,
     ) -> IVQR:
         """Chernozhukov and Hansen's IV quantile regression, for any endogenous variable.
 
@@ -51,9 +60,29 @@ class IVQR(Model[Options]):
         ----------
         left, right : number, str, array or None
             Censoring points, fixed or row by row. By default nothing is censored.
+        extra_instruments : str, optional
+            Further terms that act as instruments, beside those after ``~``. A term that is also an
+            exogenous regressor counts once.
         first_stage_exog : str, optional
-            Further terms for the first stage, where they act as instruments. The exogenous
-            regressors always take part.
+            The earlier name of `extra_instruments`.
+
+        Notes
+        -----
+        The estimate solves P(y ≤ xβ + dα | x, z) = q for the instruments z. It needs no model of
+        d, but assumes that a unit's rank in the outcome has the same distribution under every
+        value of d. Under censoring the condition is imposed on the observations whose quantile
+        clears the limits for any d, which is cqreg's own construction.
+
+        References
+        ----------
+        Chernozhukov, V. and Hansen, C. (2005). An IV model of quantile treatment effects.
+        Econometrica 73(1), 245-261.
+
+        Chernozhukov, V. and Hansen, C. (2008). Instrumental variable quantile regression: a robust
+        inference approach. Journal of Econometrics 142(1), 379-398.
+
+        Kaplan, D. M. and Sun, Y. (2017). Smoothed estimating equations for instrumental variables
+        quantile regression. Econometric Theory 33(1), 105-157.
 
         Examples
         --------
@@ -62,6 +91,8 @@ class IVQR(Model[Options]):
         >>> model.fit([0.25, 0.5]).params.loc["p401k"].round(3).to_dict()
         {0.25: 3.754, 0.5: 4.971}
         """
+        if extra_instruments is not None and first_stage_exog is not None:
+            raise CQRegError("first_stage_exog is the earlier name of extra_instruments. Keep one.")
         return cls._create(
             data,
             subset,
@@ -71,7 +102,7 @@ class IVQR(Model[Options]):
             weights=weights,
             left=left,
             right=right,
-            first_stage_exog=first_stage_exog,
+            first_stage_exog=first_stage_exog if extra_instruments is None else extra_instruments,
             derived=derived,
             unsaid_limit="left" if left is None else None,
         )
@@ -125,8 +156,9 @@ class IVQR(Model[Options]):
         try:
             return self._fit(IVQRResults, inference, solved, len(quantiles))
         except NotIdentifiedError as error:
-            error.robust_set = moments.robust_set if moments else None
-            raise
+            own = NoEstimateError(*error.args)
+            own.robust_set = moments.robust_set if moments else None
+            raise own.with_traceback(error.__traceback__) from None
 
     def _recipe(self, method: str, bandwidth: object, drop1: object, drop2: object) -> Recipe:
         names = self._arrangement.instrumented
@@ -157,7 +189,3 @@ class IVQR(Model[Options]):
     @cached_property
     def _arrangement(self) -> Arrangement:
         return Arrangement.of(self._design)
-
-    @property
-    def _for_results(self) -> Callable[[], Arrangement]:
-        return lambda: self._arrangement

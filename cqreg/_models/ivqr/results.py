@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 
-from cqreg._fit.extras import Extra, RowsFitted
+from cqreg._fit.extras import Extra
 from cqreg._fit.options import Quantiles
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._models.ivqr.equation import Arrangement
 from cqreg._models.ivqr.robust_set import robust_set_figure
-from cqreg._models.ivqr.solution import FittedMoments
+from cqreg._models.ivqr.solution import FittedMoments, RowsFitted
 from cqreg._models.shared.censored import null_objective
-from cqreg._results.backing import Backing
+from cqreg._results.base import Fitted
 from cqreg._results.by_quantile import ByQuantile
 
 if TYPE_CHECKING:
@@ -24,11 +23,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class _IVQR(Fitted, Protocol):
+    @property
+    def _arrangement(self) -> Arrangement: ...
+
+
 class IVQRResults(ByQuantile):
     """Results of `ivqr`. ``res[0.5]`` picks one quantile."""
 
     _extras: ClassVar[tuple[type[Extra], ...]] = (RowsFitted,)
-    _backing: Backing[Callable[[], Arrangement]]
+    _model: _IVQR
 
     def robust_set(self, alpha: float = 0.05) -> Any:
         """The confidence set for the endogenous coefficient that holds with weak instruments.
@@ -75,7 +79,7 @@ class IVQRResults(ByQuantile):
         return self._moments.overid_test()
 
     def _pseudo_r_squared(self) -> float | pd.Series:
-        design = self._backing.setup.design
+        design = self._model._setup.design
         sample = design.outcome, design.weights, design.limits
         return self._share_explained(partial(null_objective, *sample))
 
@@ -87,5 +91,5 @@ class IVQRResults(ByQuantile):
         quantiles = Quantiles(np.array(estimates.quantiles), estimates.many)
         rows = record.extra(RowsFitted).rows
         return FittedMoments(
-            self._backing.own(), quantiles, estimates.values, rows, record.clusters
+            self._model._arrangement, quantiles, estimates.values, rows, record.clusters
         )

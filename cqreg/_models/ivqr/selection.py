@@ -12,8 +12,8 @@ import numpy as np
 
 from cqreg._design.columns import distinct
 from cqreg._models.ivqr.equation import Variables
-from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING, StepOne
-from cqreg._models.shared.censored import CensoredSample
+from cqreg._models.quantile.step_one import StepOne
+from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import weighted

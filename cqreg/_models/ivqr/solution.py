@@ -11,7 +11,7 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._errors import CQRegError, NotIdentifiedError, Unidentified
 from cqreg._fit import describe
-from cqreg._fit.extras import RowsFitted
+from cqreg._fit.extras import Extra
 from cqreg._fit.options import Quantiles
 from cqreg._fit.solution import Solution
 from cqreg._inference import hypotheses
@@ -21,9 +21,26 @@ from cqreg._models.ivqr.equation import Arrangement, Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
 from cqreg._models.ivqr.notes import Findings
 from cqreg._models.ivqr.robust_set import Intervals, Inversion, RankScoreTest
+from cqreg._saving.kinds import Fields, Numbers
+from cqreg._saving.schema import (
+    store,
+)
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.threads import serial_blas
+
+
+@dataclass(frozen=True)
+class RowsFitted(Extra):
+    """A line for each quantile, which marks the rows that were fitted or tried last."""
+
+    rows: Mask
+
+    def at(self, line: int) -> RowsFitted:
+        return RowsFitted(self.rows[[line]])
+
+
+store("rows_fitted", Fields(RowsFitted, rows=Numbers("lines", "rows", codes="b")))
 
 
 def solve(

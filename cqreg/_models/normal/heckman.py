@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -18,19 +18,22 @@ from cqreg._models.normal.heckman_likelihood import (
     maximum_likelihood,
     two_step,
 )
-from cqreg._models.normal.likelihood import LikelihoodEstimate, likelihood_solution
+from cqreg._models.normal.likelihood import ARGUMENTS, LikelihoodEstimate, likelihood_solution
 from cqreg._models.normal.residuals import SelectedErrors
 from cqreg._models.normal.results import HeckmanResults
 from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
+from cqreg._support.traits import Traits
 
 
 class Heckman(SelectionModel[ConventionOptions]):
     """Heckman's selection model from arrays. See `heckman` for the options."""
 
+    _traits = Traits(selection=True, likelihood=True)
     _options_class = ConventionOptions
     _results = HeckmanResults
+    _arguments = ARGUMENTS
 
     @classmethod
     def from_formula(
@@ -49,12 +52,19 @@ class Heckman(SelectionModel[ConventionOptions]):
 
         Parameters
         ----------
-        formula : str
-            The outcome equation. Its variables may be missing in rows that are not selected.
-        selection : str
-            Required: the selection equation, whose outcome is 1 for the selected rows, else 0.
         convention : {"paper", "stata"}
             ``"stata"`` gives the robust covariance the factor n/(n - 1).
+
+        Notes
+        -----
+        The outcome xβ + u is seen where zγ + v > 0, and u and v are normal with correlation rho.
+        Its mean among the selected is then xβ + λ φ(zγ)/Φ(zγ), where λ is rho times sigma. Unless
+        z has a variable that x lacks, only normality identifies the model.
+
+        References
+        ----------
+        Heckman, J. J. (1979). Sample selection bias as a specification error. Econometrica 47(1),
+        153-161.
 
         Examples
         --------
@@ -112,10 +122,6 @@ class Heckman(SelectionModel[ConventionOptions]):
             "conditional": responses.SelectedMean("the mean given selection"),
             "probability": responses.SelectionChance("the probability of selection"),
         }
-
-    @property
-    def _for_results(self) -> Callable[[Positions | None], AssumptionCheck]:
-        return self._assumption_check
 
     def _estimate(self, joint: bool, inference: Inference, clusters: Positions | None) -> Solution:
         design, notes = self._design, []

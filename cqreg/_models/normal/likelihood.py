@@ -9,14 +9,35 @@ import numpy as np
 
 from cqreg._design.design import Design
 from cqreg._errors import OK, ConvergenceWarning, DataError
-from cqreg._fit.extras import Likelihood
+from cqreg._fit.extras import Extra
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.sandwich import outer_sum
+from cqreg._saving.kinds import Fields
+from cqreg._saving.schema import (
+    COUNT,
+    NUMBER,
+    store,
+)
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
+
+ARGUMENTS = """
+cov_type : {"analytic", "robust", "weighted_bootstrap", "pairs_bootstrap", "none"}
+    ``"analytic"`` is the observed information and ``"robust"`` the sandwich, each
+    corrected for the first of two steps. With `cluster`, both are the clustered sandwich.
+"""
+
+
+@dataclass(frozen=True)
+class Likelihood(Extra):
+    llf: float
+    n_parameters: int
+
+
+store("likelihood", Fields(Likelihood, llf=NUMBER, n_parameters=COUNT))
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.special import chdtrc
@@ -15,19 +15,19 @@ from cqreg._design.design import Design
 from cqreg._effects.predictor import FittedEquation, Predictor
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import Extra, Likelihood
+from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._models.normal.assumptions import Assumption, AssumptionCheck
+from cqreg._models.normal.likelihood import Likelihood
 from cqreg._models.normal.tobit_likelihood import TobitProblem, tobit
 from cqreg._report.layout import Style, estimates_table
 from cqreg._report.statistics import OUTCOME, sample_statistics
 from cqreg._report.table import Cell, Page, Row, Table, fixed, number
 from cqreg._report.terms import Terms
-from cqreg._results.backing import Backing
-from cqreg._results.base import Results
+from cqreg._results.base import Fitted, Results
 from cqreg._results.coefficients import EstimateTable
 from cqreg._saving.kinds import require
 from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
@@ -36,10 +36,14 @@ from cqreg._support.arrays import Array, Positions
 from cqreg._support.habits import where_available
 
 
+class _NormalModel(Fitted, Protocol):
+    def _assumption_check(self, clusters: Positions | None) -> AssumptionCheck: ...
+
+
 class LikelihoodResults(Results):
     """Results of `tobit`."""
 
-    _backing: Backing[Callable[[Positions | None], AssumptionCheck]]
+    _model: _NormalModel
     _extras: ClassVar[tuple[type[Extra], ...]] = (Likelihood,)
     _scalars: ClassVar[tuple[str, ...]] = ("sigma",)
 
@@ -69,7 +73,7 @@ class LikelihoodResults(Results):
         if math.isnan(self.llf):
             raise CQRegError("These two steps maximise no likelihood. Fit with method='mle'.")
         joint = self._record.extra(Likelihood).n_parameters > len(self._estimates.names) + 1
-        return null_likelihood(self._backing.setup.design, joint=joint)
+        return null_likelihood(self._model._setup.design, joint=joint)
 
     @property
     def llr(self) -> float:
@@ -80,7 +84,7 @@ class LikelihoodResults(Results):
     @where_available
     def llr_pvalue(self) -> float:
         """Its p-value, which trusts the model and ignores any clusters or sampling weights."""
-        statistic, design = self.llr, self._backing.setup.design
+        statistic, design = self.llr, self._model._setup.design
         if design.regressors.intercept is None and not design.regressors.adding_to_constant():
             raise CQRegError("A model without a constant does not nest its null. Use f_statistic.")
         restrictions = len(self._estimates.names) - 1 + ("rho" in self._scalars)
@@ -136,7 +140,7 @@ class LikelihoodResults(Results):
     def _assumption_test(
         self, assumption: Assumption, reps: int, seed: int | None
     ) -> HypothesisTest:
-        return self._backing.own(self._record.clusters).test(assumption, reps, seed)
+        return self._model._assumption_check(self._record.clusters).test(assumption, reps, seed)
 
     @property
     def _ancillary(self) -> Estimates:

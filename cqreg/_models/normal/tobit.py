@@ -17,7 +17,7 @@ from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.normal import responses
 from cqreg._models.normal.assumptions import Assumption, AssumptionCheck, failure_notes
-from cqreg._models.normal.likelihood import likelihood_solution
+from cqreg._models.normal.likelihood import ARGUMENTS, likelihood_solution
 from cqreg._models.normal.newey import newey, replicate_newey
 from cqreg._models.normal.residuals import CensoredErrors
 from cqreg._models.normal.results import LikelihoodResults
@@ -31,6 +31,7 @@ from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
+from cqreg._support.traits import Traits
 from cqreg.first_stage import OLS
 
 # With less censoring than this, Tobit is nearly least squares, which needs no normality.
@@ -46,8 +47,10 @@ class TobitOptions(ControlOptions, ConventionOptions):
 class Tobit(ControlFunctionModel[TobitOptions]):
     """The Tobit model from arrays. See `tobit` for the options."""
 
+    _traits = Traits(censoring=True, instruments=True, control=True, likelihood=True)
     _options_class = TobitOptions
     _results = LikelihoodResults
+    _arguments = ARGUMENTS
 
     @classmethod
     def from_formula(
@@ -73,6 +76,23 @@ class Tobit(ControlFunctionModel[TobitOptions]):
         convention : {"paper", "stata"}
             With ``"stata"`` every exogenous term enters the first stage, and the robust covariance
             has the factor n/(n - 1).
+
+        Notes
+        -----
+        The latent outcome is xβ + σε with ε standard normal, and is seen within its limits. Where
+        much is censored, skewed or heteroskedastic errors bias the estimates: the results test
+        both, and `cqiv` assumes neither.
+
+        References
+        ----------
+        Tobin, J. (1958). Estimation of relationships for limited dependent variables.
+        Econometrica 26(1), 24-36.
+
+        Smith, R. J. and Blundell, R. W. (1986). An exogeneity test for a simultaneous equation
+        Tobit model with an application to labor supply. Econometrica 54(3), 679-685.
+
+        Newey, W. K. (1987). Efficient estimation of limited dependent variable models with
+        endogenous explanatory variables. Journal of Econometrics 36(3), 231-250.
 
         Examples
         --------
@@ -114,9 +134,6 @@ class Tobit(ControlFunctionModel[TobitOptions]):
         method : {"mle", "two-step", "newey"}
             With an endogenous part: full-information maximum likelihood, Smith and Blundell's two
             steps, or Newey's minimum chi-squared estimator, which is Stata's ``twostep``.
-        cov_type : {"analytic", "robust", "weighted_bootstrap", "pairs_bootstrap", "none"}
-            ``"analytic"`` is the observed information and ``"robust"`` the sandwich, each
-            corrected for the first of two steps. With `cluster`, both are the clustered sandwich.
         """
         checks.choice("method", method, _METHODS)
         inference = Inference.checked(
@@ -136,10 +153,6 @@ class Tobit(ControlFunctionModel[TobitOptions]):
             "conditional": responses.UncensoredMean("the mean given no censoring"),
             "probability": responses.UncensoredChance("the probability of no censoring"),
         }
-
-    @property
-    def _for_results(self) -> Callable[[Positions | None], AssumptionCheck]:
-        return self._assumption_check
 
     def _estimate(self, method: str, inference: Inference, clusters: Positions | None) -> Solution:
         design, notes = self._design, describe.censoring_notes(self._design)

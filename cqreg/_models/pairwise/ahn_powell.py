@@ -9,7 +9,6 @@ from typing import Any
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, SpecificationWarning, Unidentified
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.pairwise.base import NO_INTERCEPT
 from cqreg._models.pairwise.scale_shape import residual_scale, selection_statistic
 from cqreg._models.pairwise.selection import SelectionFit
 from cqreg._models.pairwise.selection_base import (
@@ -19,6 +18,7 @@ from cqreg._models.pairwise.selection_base import (
 )
 from cqreg._models.shared.selection import SLIGHT_SELECTION
 from cqreg._support.arrays import Positions
+from cqreg._support.traits import Traits
 
 _CLEARLY_VARIES = 5e-3
 
@@ -26,7 +26,7 @@ _CLEARLY_VARIES = 5e-3
 class AhnPowell(PairwiseSelectionModel):
     """Ahn and Powell's selection estimator from arrays. See `ahn_powell` for the options."""
 
-    _no_levels = NO_INTERCEPT
+    _traits = Traits(selection=True, predicts=False)
 
     @classmethod
     def from_formula(
@@ -47,16 +47,16 @@ class AhnPowell(PairwiseSelectionModel):
     ) -> AhnPowell:
         """Sample selection with errors of unknown distribution. It gives slopes, and no intercept.
 
-        Parameters
+        Notes
+        -----
+        Two selected observations with the same probability of selection have the same selection
+        bias, so least squares on their differences is free of it. That needs a variable that moves
+        selection alone, and errors whose scale does not depend on the regressors.
+
+        References
         ----------
-        propensity : {"auto", "kernel", "probit", "series"}
-            How to estimate the probability of selection. ``"series"`` is the probit with any
-            squares, cubes and products that it clearly needs. ``"auto"`` is the kernel where that
-            is precise enough, or where either of the next two is changed, and else the series.
-        propensity_bandwidth : float
-            The kernel's least radius is this times n^(-1/(4+D)), for D whitened variables.
-        propensity_neighbours : float
-            A window is widened to hold this many rows.
+        Ahn, H. and Powell, J. L. (1993). Semiparametric estimation of censored selection models
+        with a nonparametric selection mechanism. Journal of Econometrics 58(1-2), 3-29.
 
         Examples
         --------

@@ -18,18 +18,12 @@ from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.estimates import Estimates
 from cqreg._models.pairwise.differences import Matching, Pairs, Smoothing
-from cqreg._models.pairwise.results import Refits
 from cqreg._models.shared.base import Model
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.pair_sums import KERNELS
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.threads import serial_blas
-
-NO_INTERCEPT = (
-    "This estimator differences the intercept and the control function away, so it cannot "
-    "predict the outcome's level."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +50,13 @@ def pair_fact(pairs: Pairs, kernel: str) -> str:
 
 
 class PairwiseModel(Model[OptionsT]):
+    _arguments = """
+        pair_bandwidth : float
+            Pairs match within this times sd(control) N^-0.3, for N rows used.
+        kernel : {"biweight", "fourth-order"}
+            The weight of a pair.
+    """
+
     @abstractmethod
     def _rescaled(self, quantiles: Quantiles | None, multiple: float) -> Solution:
         """The fit with this multiple of every bandwidth and least number of neighbours."""
@@ -63,11 +64,8 @@ class PairwiseModel(Model[OptionsT]):
     @cached_property
     def _names(self) -> tuple[str, ...]:
         names = self._design.regressors.names
-        return tuple(names[k] for k in slope_positions(self._design)) if self._no_levels else names
-
-    @property
-    def _for_results(self) -> Refits:
-        return Refits(self._bandwidth_path)
+        slopes = tuple(names[k] for k in slope_positions(self._design))
+        return names if self._traits.predicts else slopes
 
     @property
     def _matching(self) -> Matching:

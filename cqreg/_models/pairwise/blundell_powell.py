@@ -18,7 +18,6 @@ from cqreg._fit.solution import Solution
 from cqreg._fit.support import heap_notes
 from cqreg._models.pairwise import guide_notes
 from cqreg._models.pairwise.base import (
-    NO_INTERCEPT,
     PairwiseModel,
     PairwiseOptions,
     pair_fact,
@@ -34,6 +33,7 @@ from cqreg._models.pairwise.results import BlundellPowellResults
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import rows_on_a_plane
 from cqreg._support import checks, weighted
+from cqreg._support.traits import Traits
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
 from cqreg.first_stage._controls import Controls, untrimmed_rows
@@ -58,9 +58,9 @@ class BlundellPowellOptions(PairwiseOptions):
 class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
     """Blundell and Powell's estimator from arrays. See `blundell_powell` for the options."""
 
+    _traits = Traits(quantiles=True, censoring=True, instruments=True, control=True, predicts=False)
     _options_class = BlundellPowellOptions
     _results = BlundellPowellResults
-    _no_levels = NO_INTERCEPT
 
     @classmethod
     def from_formula(
@@ -100,10 +100,17 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
             A window is widened to hold this many rows for each term of the local polynomial.
         degree : "auto" or int
             Of the local polynomial. ``"auto"`` is 2, and is cross-validated in a guided fit.
-        pair_bandwidth : float
-            Pairs match within this times sd(control) N^-0.3, for N rows used.
-        kernel : {"biweight", "fourth-order"}
-            The weight of a pair.
+
+        Notes
+        -----
+        Where the outcome's conditional quantile clears the limit it is xβ + λ(v), for an unknown
+        function λ of the control variable. The quantile is estimated by local polynomials, and
+        differenced between observations with nearly the same v, which removes λ.
+
+        References
+        ----------
+        Blundell, R. and Powell, J. L. (2007). Censored regression quantiles with endogenous
+        regressors. Journal of Econometrics 141(1), 65-83.
 
         Examples
         --------

@@ -8,9 +8,9 @@ from typing import Any
 
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import SpecificationWarning
-from cqreg._fit.extras import ScaleTest
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
+from cqreg._models.pairwise.results import ScaleTest
 from cqreg._models.pairwise.selection_base import (
     CONSTANT_SCALE,
     PairwiseSelectionModel,
@@ -65,6 +65,17 @@ class ChenKhan(PairwiseSelectionModel):
         bandwidth, neighbours, degree
             Of the local quantile fits, as in `blundell_powell`. The bandwidth ``"auto"`` is 5,
             or 12 with a series propensity.
+
+        Notes
+        -----
+        The outcome is xβ + σ(x)u, with σ unknown. Each selected observation is divided by its
+        local interquantile range, and those with like probabilities of selection are differenced.
+        The intercept is identified only where σ is not linear in x, which the fit tests.
+
+        References
+        ----------
+        Chen, S. and Khan, S. (2003). Semiparametric estimation of a heteroskedastic sample
+        selection model. Econometric Theory 19(6), 1040-1064.
 
         Examples
         --------

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import ScaleTest
+from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
 from cqreg._inference.estimates import Estimates, square_root
 from cqreg._inference.hypotheses import HypothesisTest, verdict
 from cqreg._report import plots
-from cqreg._results.backing import Backing
-from cqreg._results.base import Results
+from cqreg._results.base import Fitted, Results
 from cqreg._results.by_quantile import ByQuantile
 from cqreg._results.coefficients import EstimateTable
+from cqreg._saving.kinds import Fields
+from cqreg._saving.schema import (
+    TEST,
+    store,
+)
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
 
@@ -27,21 +31,23 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Refits:
-    """`bandwidth_path` gives the estimates at some multiples of a fit's bandwidths."""
+class ScaleTest(Extra):
+    """The test of homoskedasticity that a fit ran, without clusters."""
 
-    bandwidth_path: Callable[[Array, Record], list[Estimates]]
+    test: HypothesisTest
 
 
-@dataclass(frozen=True)
-class SelectionRefits(Refits):
-    homoskedasticity: Callable[[Positions | None], HypothesisTest]
+store("scale_test", Fields(ScaleTest, test=TEST))
+
+
+class _PairwiseModel(Fitted, Protocol):
+    def _bandwidth_path(self, multiples: Array, record: Record) -> list[Estimates]: ...
 
 
 class PairwiseResults(Results):
     """What the results of the three pairwise-difference estimators share."""
 
-    _backing: Backing[Refits]
+    _model: _PairwiseModel
 
     def plot_bandwidth(
         self,
@@ -69,7 +75,7 @@ class PairwiseResults(Results):
             raise CQRegError("multiples needs at least two values, such as (0.5, 1, 2).")
         quantiles, names = self._estimates.quantiles, self._estimates.names
         positions = range(len(names)) if terms is None else self._positions(terms)
-        path = self._backing.own.bandwidth_path(x, self._record)
+        path = self._model._bandwidth_path(x, self._record)
         figure, axes = plots.panels(len(positions), ax)
         for position, panel in zip(positions, axes, strict=True):
             term = [estimates.take([position]) for estimates in path]
@@ -121,10 +127,14 @@ class BlundellPowellResults(PairwiseResults, ByQuantile):
         return EstimateTable(estimates.combine(weights, names), "Combined slopes", facts)
 
 
+class _SelectionModel(_PairwiseModel, Protocol):
+    def _homoskedasticity(self, clusters: Positions | None) -> HypothesisTest: ...
+
+
 class SelectionResults(PairwiseResults):
     """Results of `chen_khan` and `ahn_powell`."""
 
-    _backing: Backing[SelectionRefits]
+    _model: _SelectionModel
 
     def homoskedasticity_test(self) -> HypothesisTest:
         """Wald test that the outcome's range depends on the propensity alone.
@@ -133,4 +143,4 @@ class SelectionResults(PairwiseResults):
         """
         if not self._record.clustered and (stored := self._record.find(ScaleTest)):
             return stored.test
-        return self._backing.own.homoskedasticity(self._record.clusters)
+        return self._model._homoskedasticity(self._record.clusters)

@@ -29,7 +29,7 @@ from cqreg._models.pairwise.propensity import (
     series,
 )
 from cqreg._models.pairwise.propensity_choice import BANDWIDTH, NEIGHBOURS, Choice, choose
-from cqreg._models.pairwise.results import SelectionRefits, SelectionResults
+from cqreg._models.pairwise.results import SelectionResults
 from cqreg._models.pairwise.scale_shape import Contrast, ScaleShape
 from cqreg._models.pairwise.selection import (
     Scale,
@@ -44,6 +44,7 @@ from cqreg._solvers.whitening import Whitened
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.threads import serial_blas
+from cqreg._support.traits import Traits
 
 CONSTANT_SCALE = "homoskedasticity (the scale is constant)"
 _WIDTHS = (
@@ -82,8 +83,19 @@ class SelectionOptions(PairwiseOptions):
 
 
 class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[SelectionOptions]):
+    _traits = Traits(selection=True)
     _options_class = SelectionOptions
     _results = SelectionResults
+    _arguments = """
+        propensity : {"auto", "kernel", "probit", "series"}
+            How to estimate the probability of selection. ``"series"`` is the probit with any
+            squares, cubes and products that it clearly needs. ``"auto"`` is the kernel where that
+            is precise enough, or where either of the next two is changed, and else the series.
+        propensity_bandwidth : float
+            The kernel's least radius is this times n^(-1/(4+D)), for D whitened variables.
+        propensity_neighbours : float
+            A window is widened to hold this many rows.
+    """
 
     def fit(
         self,
@@ -108,10 +120,6 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
 
     @abstractmethod
     def _estimate(self, n_jobs: int, clusters: Positions | None) -> Solution: ...
-
-    @property
-    def _for_results(self) -> SelectionRefits:
-        return SelectionRefits(self._bandwidth_path, self._homoskedasticity)
 
     def _check(self) -> None:
         slope_positions(self._design)

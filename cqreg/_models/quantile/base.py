@@ -58,6 +58,15 @@ def first_stage_for(given: object, convention: object, *, absorbing: bool) -> Fi
 
 class QuantileModel(ControlFunctionModel[OptionsT]):
     _results = QuantileResults
+    _arguments = """
+        control : str
+            The control terms, in the rank ``vrank`` and its normal quantile ``vhat``.
+        convention : {"paper", "stata"}
+            ``"stata"`` takes the defaults of Stata's ``cqiv`` command.
+        bias_correction : {None, "jackknife"}
+            With absorbed effects, correct for short groups by fitting each group's earlier and
+            later rows apart.
+    """
 
     def _check_first_stage(self, default: object) -> None:
         """Whoever chooses a first stage believes that something is instrumented."""
@@ -74,10 +83,6 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
     @property
     def _responses(self) -> Mapping[str, Response]:
         return of_quantiles(self._setup.specification)
-
-    @property
-    def _for_results(self) -> Callable[[float], float]:
-        return self._null_objective
 
     def _null_objective(self, q: float) -> float:
         design = self._design

@@ -27,6 +27,7 @@ from cqreg._models.shared.censored import uncensored
 from cqreg._solvers.likelihood.binary import LINKS
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultText, is_default
+from cqreg._support.traits import Traits
 from cqreg.first_stage._base import FirstStage
 from cqreg.first_stage._controls import learn_terms
 
@@ -45,6 +46,7 @@ class CQIVOptions(QuantileOptions):
 class CQIV(QuantileModel[CQIVOptions]):
     """Censored quantile IV from arrays. See `cqiv` for the options."""
 
+    _traits = Traits(quantiles=True, censoring=True, instruments=True, control=True, absorbs=True)
     _options_class = CQIVOptions
 
     @classmethod
@@ -72,40 +74,29 @@ class CQIV(QuantileModel[CQIVOptions]):
 
         Parameters
         ----------
-        formula : str
-            ``outcome ~ exogenous terms | endogenous ~ instruments``.
-        data : data frame or dict of columns
-            From pandas, polars or pyarrow. It is never modified.
-        weights : str or array, optional
-            Sampling weights. Only their ratios matter.
-        subset : str or boolean array, optional
-            The rows to use, such as ``"age > 30"``.
-        missing : {"drop", "raise"}
-            What to do with rows that lack a value which some stage needs.
-        left, right : number, str, array or None
-            Censoring points, fixed or row by row. Giving only `right` turns `left` off.
-        first_stage : str or an object from `cqreg.first_stage`
-            ``"quantile"``, ``"distribution"``, ``"ols"``, ``"location-scale"``,
-            ``"local-linear"`` or ``"local-polynomial"``.
-        first_stage_exog : str, optional
-            Terms that replace the exogenous ones in the first stage.
-        derived : dict, optional
-            Columns that are functions of others, such as ``{"logexp2": "logexp**2"}``. They add
-            to the links recognised from the data; ``{}`` recognises none.
-        control : str
-            The control terms, in the rank ``vrank`` and its normal quantile ``vhat``.
         selector : str, optional
             The regressors of step 1. By default the outcome equation's, and a varying limit.
         selector_link : {"probit", "logit"}
             The binary model of step 1.
-        trim : float
-            The share of rows with extreme regressors to leave out of the second stage.
-        convention : {"paper", "stata"}
-            ``"stata"`` takes the defaults of Stata's ``cqiv`` command.
-        absorb : str or array, optional
-            Factors with an effect for each level, such as ``"firm + year"``; the same as a part
-            ``| firm + year`` in the formula. The first stage is then ``"ols"`` by default, and
-            errors are clustered on the factor with the most levels.
+
+        Notes
+        -----
+        Given the regressors x, the endogenous d and a control variable v, the q-th quantile of
+        the outcome is max(xβ + dα + vγ, left), or the same at a right limit. The first stage
+        estimates v from d's conditional distribution, so d must be continuous. Quantile
+        regression is then run on the observations whose quantile is predicted to clear the limit.
+        The coefficients describe the latent outcome, and `get_margeff` the observed one.
+
+        References
+        ----------
+        Chernozhukov, V., Fernández-Val, I. and Kowalski, A. E. (2015). Quantile regression with
+        censoring and endogeneity. Journal of Econometrics 186(1), 201-221.
+
+        Chernozhukov, V. and Hong, H. (2002). Three-step censored quantile regression and
+        extramarital affairs. Journal of the American Statistical Association 97(459), 872-882.
+
+        Powell, J. L. (1986). Censored regression quantiles. Journal of Econometrics 32(1),
+        143-155.
 
         Examples
         --------
@@ -162,24 +153,6 @@ class CQIV(QuantileModel[CQIVOptions]):
 
         Parameters
         ----------
-        q : float or sequence of float
-            Quantiles strictly between 0 and 1. Results list them once each, ascending.
-        cov_type : {"weighted_bootstrap", "pairs_bootstrap", "analytic", "none"}
-            How to compute standard errors. statsmodels' ``"robust"``, ``"HC0"``, ``"HC1"`` and
-            ``"cluster"`` mean ``"analytic"``.
-        reps : int
-            Bootstrap replications.
-        cluster : str or array, optional
-            Each row's cluster. With absorbed effects the default is the largest factor, and
-            ``False`` makes each row its own.
-        cov_kwds : dict, optional
-            ``{"groups": ...}``, which is statsmodels' spelling of `cluster`.
-        seed : int or None
-            The same seed gives the same draws, whatever `n_jobs` or the joblib backend is.
-        n_jobs : int
-            Threads; -1 is one for each core.
-        progress : bool, optional
-            Force the progress bar on or off. By default it appears after a second.
         method : {"three-step", "powell"}
             Chernozhukov and Hong's steps, or a local minimum of Powell's objective.
         drop1, drop2 : float
@@ -191,9 +164,6 @@ class CQIV(QuantileModel[CQIVOptions]):
         refit : {"full", "one-step", "fixed"}
             After the first stage, a replication repeats every step, selects rows with the full
             sample's fit (as the paper does), or keeps the full sample's rows.
-        bias_correction : {None, "jackknife"}
-            With absorbed effects, correct for short groups by fitting each group's earlier and
-            later rows apart.
         """
         quantiles = Quantiles.checked(q)
         inference = Inference.checked(

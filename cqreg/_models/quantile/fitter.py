@@ -13,8 +13,7 @@ import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
 from cqreg._models.quantile.compiled import fitter as compiled_fitter
-from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING
-from cqreg._models.shared.censored import CensoredSample, Selection
+from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample, Selection
 from cqreg._solvers.jit import compiled_as
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array

@@ -17,12 +17,14 @@ from cqreg._models.quantile.covariance import COV_TYPES, sparsity_covariance
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.shared.censored import uncensored
 from cqreg._support import checks
+from cqreg._support.traits import Traits
 from cqreg.first_stage._base import FirstStage
 
 
 class QuantReg(QuantileModel[QuantileOptions]):
     """Quantile regression and quantile IV from arrays. See `quantreg` for the options."""
 
+    _traits = Traits(quantiles=True, instruments=True, control=True, absorbs=True)
     _options_class = QuantileOptions
 
     @classmethod
@@ -43,6 +45,20 @@ class QuantReg(QuantileModel[QuantileOptions]):
         absorb: Any = None,
     ) -> QuantReg:
         """Uncensored quantile regression; with a ``|`` part, quantile IV by control function.
+
+        Notes
+        -----
+        The q-th conditional quantile of the outcome is xβ(q), and the estimate minimises the
+        weighted check loss exactly. With a ``|`` part a control variable from the first stage
+        joins the regressors, so the endogenous variable must be continuous. For a binary one use
+        `ivqr`, and for an outcome with a limit `cqiv`.
+
+        References
+        ----------
+        Koenker, R. and Bassett, G. (1978). Regression quantiles. Econometrica 46(1), 33-50.
+
+        Lee, S. (2007). Endogeneity in quantile regression models: a control function approach.
+        Journal of Econometrics 141(2), 1131-1158.
 
         Examples
         --------

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,43 @@ import pandas as pd
 from cqreg._effects import curves
 from cqreg._effects.prediction import labelled_rows
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import AbsorbedEffects, PseudoRSquared
+from cqreg._fit.extras import AbsorbedEffects, Extra
 from cqreg._fit.record import Record
 from cqreg._report.table import Cell
-from cqreg._results.backing import Backing
+from cqreg._results.base import Fitted
 from cqreg._results.by_quantile import ByQuantile
+from cqreg._saving.kinds import Fields, Numbers
+from cqreg._saving.schema import (
+    store,
+)
+from cqreg._support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+@dataclass(frozen=True)
+class PseudoRSquared(Extra):
+    """One for each quantile. It is added on saving, as working it out evaluates the formula."""
+
+    values: Array
+
+    def at(self, line: int) -> PseudoRSquared:
+        return PseudoRSquared(self.values[[line]])
+
+
+store("pseudo_r_squared", Fields(PseudoRSquared, values=Numbers("lines")))
+
+
+class _QuantileModel(Fitted, Protocol):
+    def _null_objective(self, q: float) -> float: ...
+
+
 class QuantileResults(ByQuantile):
     """Results of `cqiv`, `quantreg` and `scfcq`. ``res[0.5]`` picks one quantile."""
 
-    _backing: Backing[Callable[[float], float]]
+    _model: _QuantileModel
 
     @property
     def absorbed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
@@ -57,7 +79,7 @@ class QuantileResults(ByQuantile):
     def _pseudo_r_squared(self) -> float | pd.Series:
         if stored := self._record.find(PseudoRSquared):
             return self._as_shares(stored.values)
-        return self._share_explained(self._backing.own)
+        return self._share_explained(self._model._null_objective)
 
     def _record_to_save(self) -> Record:
         record = super()._record_to_save()

@@ -17,6 +17,7 @@ from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import uncensored
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultFloat, is_default
+from cqreg._support.traits import Traits
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
 
@@ -30,6 +31,7 @@ _SMALLEST_STEP = 1e-4
 class SCFCQ(QuantileModel[QuantileOptions]):
     """Wang's sequential estimator from arrays. See `scfcq` for the options."""
 
+    _traits = Traits(quantiles=True, censoring=True, instruments=True, control=True)
     _options_class = QuantileOptions
 
     @classmethod
@@ -53,6 +55,17 @@ class SCFCQ(QuantileModel[QuantileOptions]):
 
         It walks down from a quantile that censoring does not reach, and selects the rows at each
         level by the fit at the one before. It takes one limit only.
+
+        Notes
+        -----
+        The model is `cqiv`'s, with a series in the control variable in place of one linear term.
+        No binary model selects the observations. In return, the quantile at which the walk starts
+        must clear the limit for nearly all of them; the fit warns where it does not.
+
+        References
+        ----------
+        Wang, X. Distributional effects in censored quantile regressions with endogeneity and
+        heteroskedasticity. Working paper, Jinan University.
 
         Examples
         --------

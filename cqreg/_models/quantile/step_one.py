@@ -15,8 +15,6 @@ from cqreg._solvers.likelihood.binary import fit_binary, probability, refit_bina
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
 
-PROBABILITY_ROUNDING = 1e-12
-
 
 @dataclass(frozen=True)
 class _BinaryFit:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
+from cqreg._catalogue import pickled
 from cqreg._design.arrays import ArrayTable
 from cqreg._design.design import Design
 from cqreg._design.setup import Labels, Setup
@@ -19,15 +20,17 @@ from cqreg._fit.pipeline import make_record, require_room
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Solution
 from cqreg._fit.spellings import FIT_KEYWORDS, MODEL_KEYWORDS
+from cqreg._models.shared import docstrings
 from cqreg._models.shared.inputs import read_inputs
-from cqreg._results.backing import Backing
 from cqreg._results.base import Results
 from cqreg._saving import documents
+from cqreg._saving.kinds import require
 from cqreg._saving.schema import Saved, SavedModel
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.defaults import DefaultInt
 from cqreg._support.habits import Advising, by_name, translating
 from cqreg._support.threads import serial_blas
+from cqreg._support.traits import Declared, exported
 
 OptionsT = TypeVar("OptionsT", bound=Options, covariant=True)
 ResultsT = TypeVar("ResultsT", bound=Results)
@@ -36,7 +39,7 @@ Self = TypeVar("Self", bound="AnyModel")
 AT_ZERO = DefaultInt(0)
 
 
-class Model(Advising, ABC, Generic[OptionsT]):
+class Model(Declared, Advising, ABC, Generic[OptionsT]):
     """A model on its sample. The constructor takes arrays, and `from_formula` a formula.
 
     Parameters
@@ -53,8 +56,8 @@ class Model(Advising, ABC, Generic[OptionsT]):
 
     _options_class: type[OptionsT]
     _results: ClassVar[type[Results]]
-    # Why the model cannot predict, if it gives slopes alone.
-    _no_levels: ClassVar[str | None] = None
+    # Descriptions of the arguments that a class's subclasses share, as in a docstring.
+    _arguments: ClassVar[str] = docstrings.ARGUMENTS
 
     _advice = by_name(
         {
@@ -73,8 +76,10 @@ class Model(Advising, ABC, Generic[OptionsT]):
         if not cls.__module__.startswith("cqreg."):
             return
         if build := vars(cls).get("from_formula"):
+            docstrings.complete(build.__func__, cls)
             cls.from_formula = classmethod(translating(MODEL_KEYWORDS)(build.__func__))  # type: ignore[assignment]
         if fit := vars(cls).get("fit"):
+            docstrings.complete(fit, cls)
             cls.fit = translating(FIT_KEYWORDS)(fit)
 
     def __init__(
@@ -98,8 +103,8 @@ class Model(Advising, ABC, Generic[OptionsT]):
         cls: type[Self], data: Any, subset: Any, missing: str, options: Options, **described: Any
     ) -> Self:
         """`described` has the fields of the specification, with arrays for any of its columns."""
-        quantiles = "q" in inspect.signature(cls.fit).parameters
-        model = cls._on(read_inputs(data, subset, missing, options, described, quantiles), options)
+        setup = read_inputs(data, subset, missing, options, described, cls._traits)
+        model = cls._on(setup, options)
         model._check()
         return model
 
@@ -157,11 +162,6 @@ class Model(Advising, ABC, Generic[OptionsT]):
     def _predictor(self, record: Record) -> Predictor:
         return Predictor.of(self._setup.linked_design, self._names)
 
-    @property
-    def _for_results(self) -> object:
-        """What this model's own kind of results asks it to compute: `own` in `Backing`."""
-        return None
-
     # What it gets in return.
 
     @property
@@ -188,21 +188,12 @@ class Model(Advising, ABC, Generic[OptionsT]):
             model = self._on(setup, self._options)
             model._check()
         with serial_blas():
-            solution = replace(solve(model, clusters), slopes_only=self._no_levels is not None)
+            solution = replace(solve(model, clusters), slopes_only=not self._traits.predicts)
             record = make_record(setup.design, solution, inference, clusters)
-        return results(record, model._backing())
+        return results(record, model)
 
-    def _backing(self) -> Backing[object]:
-        return Backing(
-            self,
-            self._setup,
-            self._responses,
-            self._no_levels,
-            self._predictor,
-            self._saved,
-            self._for_results,
-            lambda setup: self._on(setup, self._options).fit,
-        )
+    def _refitted(self, setup: Setup, arguments: Mapping[str, object]) -> Results:
+        return self._on(setup, self._options).fit(**arguments)
 
     def _saved(self) -> SavedModel:
         setup = self._setup.detached(Labels(self.endog_names, tuple(self.exog_names)))
@@ -212,8 +203,21 @@ class Model(Advising, ABC, Generic[OptionsT]):
     def _reopened(cls: type[Self], saved: SavedModel) -> Self:
         return cls._on(saved.setup, cls._options_class(**saved.options))
 
+    def _reopened_results(self, saved: Saved, subclass: type[Results] | None) -> Results:
+        kind: type[Results] = subclass or vars(sys.modules["cqreg.results"])[str(saved.kind)]
+        require(issubclass(kind, self._results), f"{saved.kind!r} are not this model's results")
+        require(saved.record, "is missing", "record")
+        assert saved.record is not None
+        kind._check(saved.record)
+        return kind(saved.record, self)
+
     def __reduce__(self) -> tuple[object, ...]:
-        return documents.pickled(Saved(self._saved()), type(self))
+        return pickled(Saved(self._saved()), type(self))
 
 
 AnyModel: TypeAlias = Model[Options]
+
+
+def models() -> dict[str, type[AnyModel]]:
+    """The models that `cqreg` exports, by the names of their functions."""
+    return {name: kind for name, kind in exported().items() if issubclass(kind, Model)}

@@ -25,6 +25,8 @@ COLLAPSED = "not identified: the fit collapses onto the limit"
 NO_GAIN = "not identified: no fit is clearly better than the limit itself"
 DOUBTFUL = "unreliable: the fit is no better than the limit itself"
 
+PROBABILITY_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class QuantileEstimate:

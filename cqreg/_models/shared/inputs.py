@@ -26,6 +26,7 @@ from cqreg._formula.specification import ParsedSpecification, Specification, par
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted
 from cqreg._support.defaults import is_default
+from cqreg._support.traits import Traits, naming_models
 
 _NO_LIMIT = {"left": -np.inf, "right": np.inf}
 # Fewer rows than this can all be at their limits by chance.
@@ -40,7 +41,7 @@ def read_inputs(
     missing: str,
     options: Options,
     described: Mapping[str, Any],
-    fits_quantiles: bool,
+    traits: Traits,
 ) -> Setup:
     """`described` has the fields of the specification, with arrays for any of its columns."""
     frame = cols.as_frame(data)
@@ -48,8 +49,8 @@ def read_inputs(
         described = {**described, "absorb": absorb_as_text(described["absorb"], frame)}
     specification, arguments = _specify(frame, described)
     parsed, namespace = parse(specification), caller_namespace()
-    if parsed.absorbed and "absorb" not in described:
-        raise FormulaError(f"{BOTH_SPELLINGS} {WHO_ABSORBS}")
+    if parsed.absorbed and not traits.absorbs:
+        raise FormulaError(naming_models(f"{BOTH_SPELLINGS} {WHO_ABSORBS}"))
     sample = choose_sample(specification, parsed, frame, arguments, subset, missing, namespace)
     if factors := interacted_exogenous(
         parsed.equation, sample.columns, sample.context, len(sample)
@@ -61,9 +62,9 @@ def read_inputs(
         if specification.absorb is None:
             refuse_instruments(parsed, sample.columns)
         sample = without_singletons(parsed, sample)
-    if "left" in described:
+    if traits.censoring:
         specification = _settle_limits(specification, parsed, sample, described)
-        _check_row_limits(specification, parsed, sample, fits_quantiles)
+        _check_row_limits(specification, parsed, sample, traits.quantiles)
     rules = options.fit_reads_links, options.dependent_in_first_stage
     return Setup(specification, sample, missing, *rules, Source(frame, data))
 
@@ -143,9 +144,9 @@ def _check_row_limits(
             one_side.margin(outcome[finite]), 0, atol=1e-6 * outcome.std()
         )
         fill = f"fill it with {'-' * (side == 'left')}np.inf"
-        every_row = (
+        every_row = naming_models(
             "Quantile models need the limit that each row faced, censored or not. If that is "
-            "unknown, only tobit applies"
+            "unknown, only <censoring likelihood> applies"
         )
         lost = counted(sample.lost_only_to.get(name, 0), "row")
         if name in sample.lost_only_to and only_censored:

@@ -64,7 +64,7 @@ class _Censored(WithVce):
         return Additions([note] if self._beyond else [])
 
     def stored(self, results: Any) -> Stored:
-        design = results._backing.setup.design
+        design = results._model._setup.design
         y, limits = design.outcome, design.limits
         below, above = int((y <= limits.lower).sum()), int((y >= limits.upper).sum())
         return {

@@ -261,7 +261,9 @@ def test_formulas_with_few_terms(formula):
 
 def test_further_first_stage_terms_are_instruments():
     data = draw(CONTINUOUS)
-    res = cqreg.ivqr("y ~ x | d ~ z1", data, first_stage_exog="x + z2 + z3").fit()
+    res = cqreg.ivqr("y ~ x | d ~ z1", data, extra_instruments="z2 + z3").fit()
+    earlier = cqreg.ivqr("y ~ x | d ~ z1", data, first_stage_exog="x + z2 + z3").fit()
+    np.testing.assert_allclose(earlier.params, res.params)
     assert_allclose(res.params, fit(CONTINUOUS, data).params, atol=1e-7)
     with pytest.raises(FormulaError, match="use it as an instrument"):
         cqreg.ivqr(CONTINUOUS.formula, data, first_stage_exog="x + I(d**2)")

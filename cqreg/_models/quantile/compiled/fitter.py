@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._models.quantile.step_one import PROBABILITY_ROUNDING
-from cqreg._models.shared.censored import CensoredSample
+from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample
 from cqreg._solvers.jit import inner_loop, routine
 from cqreg._solvers.products import combine
 from cqreg._solvers.quantile import band, order
