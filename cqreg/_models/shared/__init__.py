@@ -1,1 +1,1 @@
-"""What several models share."""
+"""The base classes of all models, and the algorithms that several families use."""
