@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint docs notebooks bench replicate
+.PHONY: demo test coverage lint docs notebooks bench replicate
 
 demo: .venv/core
 	$(BIN)/cqreg demo
 
 test: .venv/dev
 	$(BIN)/pytest -n 2
+
+coverage: .venv/dev
+	$(BIN)/pytest -n 2 --cov --cov-report term --cov-report html
 
 lint: .venv/dev
 	$(BIN)/ruff check .
