@@ -133,7 +133,7 @@ _MODEL_GROUPS = {
     "first stage": (
         Flag("first_stage", "KIND", "quantile, distribution, ols, location-scale or local-linear"),
         Flag("first_stage_exog", "TERMS", "terms that replace the first stage's exogenous ones"),
-        Flag("control", "TERMS", "the control terms, in vhat and vrank"),
+        Flag("control", "TERMS", "auto, cv (scfcq), or terms in vhat, vrank and vresid"),
         Flag("extra_instruments", "TERMS", "further instruments, in a model without a control"),
         Flag("derived", "NAME=CODE", "computed columns, as 'x2=x**2'", _definition, several=True),
     ),

@@ -23,19 +23,26 @@ _GRID_POINTS = 2048
 
 @dataclass(frozen=True)
 class ControlVariables:
-    """Names vhat and vrank. `scales` is 1 where vhat is a normal quantile, else its deviation."""
+    """Names the rows of an array of controls: (vhat, vrank) for a first stage's, or (vresid,).
+
+    `scales` is 1 where vhat is a normal quantile, and otherwise its deviation. `owners` has the
+    position of each row's endogenous variable.
+    """
 
     names: tuple[tuple[str, ...], ...]
     scales: tuple[float, ...]
+    owners: tuple[int, ...]
 
     def columns(self, vhat: Array) -> dict[str, Array]:
         columns = {}
-        for (hat, rank), scale, values in zip(self.names, self.scales, vhat, strict=True):
-            columns.update({hat: values, rank: ndtr(values / scale)})
+        for (name, *rank), scale, values in zip(self.names, self.scales, vhat, strict=True):
+            columns[name] = values
+            if rank:
+                columns[rank[0]] = ndtr(values / scale)
         return columns
 
     def read_by(self, names: Sequence[str]) -> list[int]:
-        return [k for k, pair in enumerate(self.names) if set(pair) & set(names)]
+        return [k for k, own in enumerate(self.names) if set(own) & set(names)]
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Setup:
 
     @cached_property
     def parsed(self) -> ParsedSpecification:
-        return parse(self.specification)
+        return parse(self.specification, self.sample.columns)
 
     @property
     def outcome_name(self) -> str:

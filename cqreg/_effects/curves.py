@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from cqreg._design.columns import as_numbers
 from cqreg._effects.absorbed import undetermined
@@ -80,8 +79,8 @@ def control_curves(equation: FittedEquation, controls: Sequence[int], ax: Axes |
     names = [term.label for term in at_means.predictor.design.parsed.equation.endogenous]
     x, base = np.linspace(0.01, 0.99, 51), _compact(at_means).setting({"vrank": 0.5})
     panels = {}
-    for line, (name, fit) in enumerate(zip(names, base.predictor.fits, strict=True)):
-        matrix = _along(base, fit.scale * ndtri(x), partial(_with_control, line))
+    for k, name in enumerate(names):
+        matrix = _along(base, x, partial(_with_ranks, base.predictor, k))
         levels = _levels_at(base, matrix, equation, keep)
         panels[f"Control for {name}"] = _lines(equation, levels - levels[:, [len(x) // 2]])
     return plots.curves_figure(
@@ -170,7 +169,8 @@ def _with_variable(
     return predictor.changed(rows, {name: values}, held)
 
 
-def _with_control(line: int, rows: Rows, values: Array) -> Rows:
+def _with_ranks(predictor: Predictor, variable: int, rows: Rows, ranks: Array) -> Rows:
     vhat = rows.vhat.copy()
-    vhat[line] = values
+    for control in np.flatnonzero(np.equal(predictor.owners, variable)).tolist():
+        vhat[control] = predictor.at_ranks(control, ranks)
     return replace(rows, vhat=vhat)

@@ -23,7 +23,7 @@ from cqreg._effects.absorbed import Shifts
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import Estimates
-from cqreg._support import checks
+from cqreg._support import checks, weighted
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg.first_stage._base import ControlFit
 from cqreg.first_stage._controls import ControlledDesign
@@ -190,8 +190,24 @@ class Predictor:
         return replace(self, fits=fits).controls_at(regressors, values)
 
     def controls_at(self, regressors: Array, endogenous: Array) -> Array:
-        lines = zip(self.fits, endogenous, strict=True)
-        return np.array([fit.control(regressors, values) for fit, values in lines])
+        pairs = zip(self.fits, self.owners, strict=True)
+        return np.array([fit.control(regressors, endogenous[k]) for fit, k in pairs])
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        """The position of each control's endogenous variable."""
+        terms = self.controlled and self.controlled.terms
+        return terms.variables.owners if terms else tuple(range(len(self.fits)))
+
+    def at_ranks(self, control: int, ranks: Array) -> Array:
+        """One control at these ranks. A `vresid` takes those quantiles of its own distribution."""
+        if control < len(self.design.parsed.control_names):
+            values: Array = self.fits[control].scale * ndtri(ranks)
+            return values
+        known = ~np.isnan(self.vhat[control])
+        residuals, weights = self.vhat[control, known], self.design.weights[known]
+        quantiles = weighted.percentiles(residuals, np.nan_to_num(ranks), weights)
+        return np.where(np.isnan(ranks), np.nan, quantiles)
 
     def held(self, vrank: object, present: Mask, index: pd.Index | None = None) -> Array:
         """The controls at a given rank: one number, one a row, or either by endogenous variable."""
@@ -200,13 +216,13 @@ class Predictor:
         names = [term.label for term in self.design.parsed.equation.endogenous]
         if isinstance(vrank, Mapping) and set(vrank) != set(names):
             raise CQRegError(f"vrank as a dict needs a rank for each of {checks.listing(names)}.")
-        vhat = np.empty((len(names), int(present.sum())))
-        for line, name, fit in zip(vhat, names, self.fits, strict=True):
-            rank = vrank[name] if isinstance(vrank, Mapping) else vrank
+        vhat = np.empty((len(self.fits), int(present.sum())))
+        for control, k in enumerate(self.owners):
+            rank = vrank[names[k]] if isinstance(vrank, Mapping) else vrank
             if not cols.shape_of(rank) or index is None:
-                line[:] = fit.scale * ndtri(checks.share("vrank", rank))
+                vhat[control] = self.at_ranks(control, np.array([checks.share("vrank", rank)]))
             else:
-                line[:] = fit.scale * ndtri(_ranks(rank, index)[present])
+                vhat[control] = self.at_ranks(control, _ranks(rank, index)[present])
         return vhat
 
     @cached_property

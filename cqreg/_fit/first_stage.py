@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from cqreg._design.columns import distinct
-from cqreg._design.control_terms import ControlVariables
 from cqreg._design.design import Design, Endogeneity
 from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.dependence import Dependence
@@ -25,6 +24,7 @@ from cqreg._support.checks import listing
 from cqreg.first_stage import OLS
 from cqreg.first_stage._base import FirstStageData
 from cqreg.first_stage._controls import Controls
+from cqreg.first_stage._share import LEAST_SHARE, InstrumentShare
 
 WEAK = 10
 _FEW_VALUES = 10
@@ -38,14 +38,19 @@ def record_first_stage(
     first, controls = design.endogeneity, solution.controls
     if first is None:
         return None, []
-    linear = (controls or Controls.estimate(design, OLS())).data
-    strengths = [_strength(design, data, first.n_excluded, clusters) for data in linear]
+    linear = controls or Controls.estimate(design, OLS())
+    strengths = [
+        _strength(design, data, first.n_excluded, clusters)
+        for data in linear.data[: linear.n_endogenous]
+    ]
+    measures = [(each.f_stat, each.f_pvalue, each.partial_r2) for each in strengths]
+    share = solution.instrument_share or InstrumentShare.of_any_function(design, linear)
     record = FirstStageRecord(
         first.encoder.names,
         first.regressors.names,
         np.array([each.coefficients for each in strengths]),
         np.array([each.errors for each in strengths]),
-        np.array([(each.f_stat, each.f_pvalue, each.partial_r2) for each in strengths]),
+        np.column_stack([measures, share.shares]),
         controls.method._label if controls else None,
         _control_columns(design, controls, solution.vhat) if controls else {},
     )
@@ -55,15 +60,41 @@ def record_first_stage(
     for name, values, strength in zip(record.endogenous, first.values, strengths, strict=True):
         notes += _discreteness_notes(name, values)
         notes += _strength_notes(name, strength, first)
+    if solution.instrument_share is None:
+        notes += shape_warnings(first, share, "Compare with first_stage='ols', whose share is 1.")
     return record, notes + [Note(fit.remark) for fit in controls.fits if fit.remark]
+
+
+def low_share(first: Endogeneity, share: InstrumentShare, k: int) -> str:
+    """A clause on the k-th endogenous variable, whose estimate leans on the control's shape."""
+    name, value = first.encoder.names[k], share.shares[k]
+    if value < LEAST_SHARE:
+        # Rounded down, so that it reads as under the threshold.
+        return (
+            f"the instruments' share of the variation that identifies the effect of {name!r} is "
+            f"only {min(value, LEAST_SHARE - 0.01):.2f}, and the control's shape supplies the rest"
+        )
+    return (
+        f"the control's shape helps to identify the effect of {name!r} (the instruments' share "
+        f"is {value:.3f}), by enough to matter in a sample of this size"
+    )
+
+
+def shape_warnings(first: Endogeneity, share: InstrumentShare, cure: str) -> Iterator[Note]:
+    # A first stage that holds a function of d has a graver warning.
+    for k in () if first.dependent_used else share.low:
+        yield Note(
+            f"With this control, {low_share(first, share, k)}. The estimates are biased unless "
+            f"the control's form is exactly right, however small their errors. {cure}",
+            SpecificationWarning,
+        )
 
 
 def _control_columns(design: Design, controls: Controls, vhat: Array | None) -> dict[str, Array]:
     vhat = controls.vhat if vhat is None else vhat
     if controls.kept is not None:
         vhat = np.where(controls.kept, vhat, np.nan)
-    scales = tuple(fit.scale for fit in controls.fits)
-    return ControlVariables(design.parsed.control_names, scales).columns(vhat)
+    return controls.variables(design).columns(vhat)
 
 
 def _strength(

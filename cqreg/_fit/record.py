@@ -19,8 +19,9 @@ _Extra = TypeVar("_Extra", bound=Extra)
 class FirstStageRecord:
     """The least-squares regression of each `endogenous` variable, in a line of each array.
 
-    `strength` has F, its p-value and the partial R2. A model with control variables names the
-    `method` that estimated them, and `controls` has each one's vhat and then its vrank.
+    `strength` has F, its p-value, the partial R2 and, from format 3 on, the instruments' share. A
+    model with control variables names the `method` that estimated them. `controls` has each
+    variable's vhat and vrank, and after them any vresid.
     """
 
     endogenous: tuple[str, ...]
@@ -33,7 +34,9 @@ class FirstStageRecord:
 
     @property
     def vhat(self) -> Array:
-        return np.array(list(self.controls.values())[::2])
+        """As in `Controls`."""
+        columns, paired = list(self.controls.values()), 2 * len(self.endogenous)
+        return np.array(columns[:paired:2] + columns[paired:])
 
 
 @dataclass(frozen=True)

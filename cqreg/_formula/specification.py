@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -28,8 +28,7 @@ Description: TypeAlias = str | Mapping[str, Any]
 # A number, a column's name, or None.
 Limit: TypeAlias = float | str | None
 
-CONTROL_KINDS = ("vhat", "vrank")
-_BARE_CONTROL = re.compile(r"\b(vhat|vrank)\b")
+CONTROL_KINDS = ("vhat", "vrank", "vresid")
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Specification:
 
 @dataclass(frozen=True)
 class ParsedSpecification:
-    """`control_names` has the names of vhat and vrank for each endogenous variable."""
+    """`control_names` has the names of vhat, vrank and vresid for each endogenous variable."""
 
     equation: Equation
     selection: Equation | None
@@ -65,7 +64,7 @@ class ParsedSpecification:
 
     @property
     def reserved(self) -> frozenset[str]:
-        return frozenset(name for pair in self.control_names for name in pair)
+        return frozenset(name for names in self.control_names for name in names)
 
     @property
     def extra_terms(self) -> tuple[Term, ...]:
@@ -89,11 +88,13 @@ class ParsedSpecification:
         return unique(names)
 
 
-def parse(specification: Specification) -> ParsedSpecification:
+def parse(specification: Specification, columns: Container[str] = ()) -> ParsedSpecification:
+    """`columns` are the data's names, which `vresid` gives way to."""
     equation = _equation(specification.formula)
     if specification.interacted:
         equation = with_one_control(equation, specification.interacted)
-    names = _control_names(equation.endogenous)
+    kinds = _control_kinds(specification, equation, columns)
+    names = _control_names(equation.endogenous, kinds)
     selection = _selection(specification.selection)
     if selection and (equation.endogenous or selection.endogenous):
         raise FormulaError("Selection models take no '| endogenous ~ instruments' part.")
@@ -107,7 +108,7 @@ def parse(specification: Specification) -> ParsedSpecification:
                 f"{argument} must be terms written as text, such as 'a + b'; "
                 f"got {type(text).__name__}."
             )
-        return parse_terms(_for_each_control(text, names), argument)
+        return parse_terms(_for_each_control(text, names, kinds), argument)
 
     first_stage_exog, control, selector = map(optional, ("first_stage_exog", "control", "selector"))
     if not equation.endogenous:
@@ -197,22 +198,37 @@ def _equation(description: Description) -> Equation:
     return Equation(outcome, False, terms("exogenous"), terms("endogenous"), terms("instruments"))
 
 
-def _control_names(endogenous: tuple[Term, ...]) -> tuple[tuple[str, ...], ...]:
+def _control_kinds(
+    specification: Specification, equation: Equation, columns: Container[str]
+) -> tuple[str, ...]:
+    """Where a formula reads a column called vresid, as released programs may, ours is vresid_."""
+    options = specification.first_stage_exog, specification.control, specification.selector
+    read = set(names_in(equation.terms))
+    read.update(name for name in re.findall(r"\w+", f"{options}") if name in columns)
+    own = {"vresid", *(f"vresid_{term.label}" for term in equation.endogenous)}
+    return (*CONTROL_KINDS[:2], "vresid_") if own & read else CONTROL_KINDS
+
+
+def _control_names(
+    endogenous: tuple[Term, ...], kinds: tuple[str, ...]
+) -> tuple[tuple[str, ...], ...]:
     if len(endogenous) == 1:
-        return (CONTROL_KINDS,)
-    return tuple(tuple(f"{kind}_{term.label}" for kind in CONTROL_KINDS) for term in endogenous)
+        return (kinds,)
+    return tuple(tuple(f"{kind}_{term.label}" for kind in kinds) for term in endogenous)
 
 
-def _for_each_control(formula: str, names: tuple[tuple[str, ...], ...]) -> str:
-    """With several endogenous variables, a bare `vhat` or `vrank` stands for each in turn."""
+def _for_each_control(
+    formula: str, names: tuple[tuple[str, ...], ...], kinds: tuple[str, ...]
+) -> str:
+    """With several endogenous variables, a bare `vhat`, `vrank` or `vresid` stands for each."""
     if formula == "vhat" and names:
-        return "+".join(f"`{pair[0]}`" for pair in names)
+        return "+".join(f"`{own[0]}`" for own in names)
     text = join(tokenize(formula))
-    if len(names) > 1 and _BARE_CONTROL.search(text):
+    if len(names) > 1 and re.search(rf"\b({'|'.join(kinds)})\b", text):
         copies = []
-        for pair in names:
+        for own in names:
             copy = text.removeprefix("~")
-            for kind, name in zip(CONTROL_KINDS, pair, strict=True):
+            for kind, name in zip(kinds, own, strict=True):
                 copy = re.sub(rf"\b{kind}\b", alias(name, quoted=not name.isidentifier()), copy)
             copies.append(copy)
         return unalias("+".join(copies), quotes=True)

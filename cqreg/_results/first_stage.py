@@ -32,21 +32,23 @@ class FirstStageResults(Advising):
 
     @property
     def control(self) -> pd.DataFrame:
-        """``vhat`` and ``vrank`` for each row of the sample."""
+        """``vhat``, ``vrank`` and, where the model uses it, ``vresid`` for each row."""
         if not self._record.controls:
             raise CQRegError(naming_models("This model has no control variable; <control> do."))
         return pd.DataFrame(self._record.controls, self._index, copy=True)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """``f_stat``, ``f_pvalue`` and ``partial_r2`` of the linear first stage.
+        """``f_stat``, ``f_pvalue`` and ``partial_r2``, and the ``instrument_share``.
 
-        There is one row an endogenous variable. F is HC1-robust, or clustered.
+        There is one row an endogenous variable. The first three are of the linear first stage; F
+        is HC1-robust, or clustered. The share is the part of the identifying variation that the
+        instruments supply, and not the control's shape, before ``control="auto"`` adds anything.
+        Fits saved by earlier releases lack it.
         """
-        columns = ["f_stat", "f_pvalue", "partial_r2"]
-        return pd.DataFrame(
-            self._record.strength, list(self._record.endogenous), columns, copy=True
-        )
+        strength = self._record.strength
+        columns = ["f_stat", "f_pvalue", "partial_r2", "instrument_share"][: strength.shape[1]]
+        return pd.DataFrame(strength, list(self._record.endogenous), columns, copy=True)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The instruments' strength, and the linear regressions that it is measured on."""
@@ -63,14 +65,14 @@ class FirstStageResults(Advising):
         return Summary(Page("First stage", facts, tuple(tables), ()))
 
     def _strength_table(self) -> Table:
+        record = self._record
+        strength = record.strength if record.method else record.strength[:, :3]
         rows = (
-            Row(name, (number(f_stat), fixed(pvalue, 3), number(partial)))
-            for name, (f_stat, pvalue, partial) in zip(
-                self._record.endogenous, self._record.strength, strict=True
-            )
+            Row(name, (number(f), fixed(p, 3), number(r2), *(fixed(each, 3) for each in share)))
+            for name, (f, p, r2, *share) in zip(record.endogenous, strength, strict=True)
         )
-        header = f"{self._errors} F", "P>F", "partial R2"
-        return Table((header,), tuple(rows), title="Instrument strength")
+        header = (f"{self._errors} F", "P>F", "partial R2", "instruments' share")
+        return Table((header[: strength.shape[1]],), tuple(rows), title="Instrument strength")
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -267,11 +267,12 @@ class _Extras(Kind):
 
 _FIRST_STAGE = Fields(
     FirstStageRecord,
+    lambda first: require(first.strength.shape[1] in (3, 4), "has other columns", "strength"),
     endogenous=Many(TEXT, "endogenous"),
     regressors=Many(TEXT, "regressors"),
     params=Numbers("endogenous", "regressors"),
     errors=Numbers("endogenous", "regressors"),
-    strength=Numbers("endogenous", 3),
+    strength=Numbers("endogenous", None),
     method=Optional(TEXT),
     controls=ByName(Numbers("rows")),
 )

@@ -28,6 +28,14 @@ class WithEffects(FirstStage):
     def _label(self) -> str:
         return f"{self.method._label}, with the effects"
 
+    @property
+    def _is_residual(self) -> bool:
+        return self.method._is_residual
+
+    @property
+    def _residual(self) -> FirstStage:
+        return WithEffects(OLS(), self.factors)
+
     def _fit(
         self, data: FirstStageData, weights: Array, start: AbsorbedControl | None = None
     ) -> AbsorbedControl:

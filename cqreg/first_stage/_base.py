@@ -78,6 +78,16 @@ class FirstStage(ABC):
     def _fit(self, data: FirstStageData, weights: Array, start: Any = None) -> ControlFit:
         """`start` is this method's fit to the same data under other weights."""
 
+    @property
+    def _is_residual(self) -> bool:
+        """Whether its vhat is itself the residual from a mean."""
+        return False
+
+    @property
+    def _residual(self) -> FirstStage | None:
+        """What gives `vresid`, if not plain least squares: its mean must be as flexible."""
+        return None
+
     def _as_stata(self) -> FirstStage:
         """This first stage with Stata's choice for each option that was left at its default."""
         return self

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +12,14 @@ from cqreg._design.columns import distinct
 from cqreg._design.control_terms import ControlTerms, ControlVariables
 from cqreg._design.design import Design, factorise_within, require_rows
 from cqreg._errors import DataError, FormulaError
-from cqreg._formula.terms import TermList
+from cqreg._formula.terms import Term, TermList, names_in
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import weighted
 from cqreg._support.arrays import Array
 from cqreg._support.checks import listing
 from cqreg.first_stage._absorbed import WithEffects
 from cqreg.first_stage._base import ByRows, ControlFit, FirstStage, FirstStageData
+from cqreg.first_stage._least_squares import OLS
 
 # A variable with no more distinct values than this has no extreme values to trim.
 _DISCRETE = 10
@@ -28,7 +29,9 @@ _DISCRETE = 10
 class Controls:
     """The first stages of all endogenous variables under one set of weights.
 
-    `vhat` has a line for each. A row that a first stage drops has 0 there, and is not `kept`.
+    `vhat` is (controls, n): a row for each of the k endogenous variables, and then one with the
+    standardised least-squares residual of each of those in `residuals`. `data` and `fits` go
+    with its rows. An observation that a first stage drops has 0 there, and is not `kept`.
     """
 
     method: FirstStage
@@ -37,6 +40,7 @@ class Controls:
     fits: tuple[ControlFit, ...]
     vhat: Array
     kept: Array | None
+    residuals: tuple[int, ...] = ()
 
     @classmethod
     def estimate(cls, design: Design, method: FirstStage) -> Controls:
@@ -48,34 +52,67 @@ class Controls:
             within = np.vstack([ones, absorbed.within(block.matrix)])
             whitened = Whitened(within, block_diag(1.0, block.upper))
         data = tuple(FirstStageData(block.matrix, whitened, d) for d in design.endogeneity.values)
-        return cls._fitted(method, data, design.weights, [None] * len(data))
+        fits = tuple(method._fit(own, design.weights) for own in data)
+        return cls(method, data, design.weights, fits, *_values(fits, data))
+
+    @property
+    def n_endogenous(self) -> int:
+        return len(self.fits) - len(self.residuals)
+
+    @property
+    def _least_squares(self) -> FirstStage:
+        return self.method._residual or OLS()
+
+    def with_residuals(self, variables: Iterable[int]) -> Controls:
+        """The same with a row of `vresid` for each of these endogenous variables."""
+        added = tuple(k for k in variables if k not in self.residuals)
+        if not added:
+            return self
+        data = tuple(self.data[k] for k in added)
+        fits = tuple(self._least_squares._fit(own, self.weights) for own in data)
+        rows = _masked(_values(fits, data)[0], self.kept)
+        return replace(
+            self,
+            data=self.data + data,
+            fits=self.fits + fits,
+            vhat=np.vstack([self.vhat, rows]),
+            residuals=self.residuals + added,
+        )
 
     def reweighted(self, weights: Array) -> Controls:
-        return self._fitted(self.method, self.data, weights, self.fits)
+        methods = [self.method] * self.n_endogenous + [self._least_squares] * len(self.residuals)
+        starts = zip(methods, self.data, self.fits, strict=True)
+        fits = tuple(method._fit(own, weights, start) for method, own, start in starts)
+        vhat, kept = _values(fits, self.data)
+        return Controls(self.method, self.data, weights, fits, vhat, kept, self.residuals)
 
-    @classmethod
-    def _fitted(
-        cls,
-        method: FirstStage,
-        data: tuple[FirstStageData, ...],
-        weights: Array,
-        starts: Sequence[ControlFit | None],
-    ) -> Controls:
-        fits, vhat = [], np.empty((len(data), len(weights)))
-        for line, own, start in zip(vhat, data, starts, strict=True):
-            fits.append(method._fit(own, weights, start))
-            line[:] = fits[-1].control(own.regressors, own.endogenous)
-        kept = None
-        if np.isnan(vhat.sum()):
-            kept = ~np.isnan(vhat.sum(axis=0))
-            vhat[:, ~kept] = 0.0
-        return cls(method, data, weights, tuple(fits), vhat, kept)
+    def variables(self, design: Design) -> ControlVariables:
+        names = design.parsed.control_names
+        return ControlVariables(
+            (*(own[:2] for own in names), *(names[k][2:] for k in self.residuals)),
+            tuple(fit.scale for fit in self.fits),
+            (*range(self.n_endogenous), *self.residuals),
+        )
 
     def influence(self, loadings: Sequence[ByRows]) -> ByRows:
         """Each row's part in the error of a weighted sum of the controls' values."""
         lines = zip(self.fits, self.data, self.vhat, loadings, strict=True)
         parts = [fit.influence(data, self.weights, vhat, own) for fit, data, vhat, own in lines]
         return lambda block: np.sum([part(block) for part in parts], axis=0)
+
+
+def _values(
+    fits: Sequence[ControlFit], data: Sequence[FirstStageData]
+) -> tuple[Array, Array | None]:
+    """`vhat` and `kept`, as in `Controls`."""
+    vhat = np.empty((len(data), len(data[0].endogenous)))
+    for row, fit, own in zip(vhat, fits, data, strict=True):
+        row[:] = fit.control(own.regressors, own.endogenous)
+    if not np.isnan(vhat.sum()):
+        return vhat, None
+    kept = ~np.isnan(vhat.sum(axis=0))
+    vhat[:, ~kept] = 0.0
+    return vhat, kept
 
 
 @dataclass(frozen=True)
@@ -108,9 +145,19 @@ class ControlledDesign:
             stage = Stage(block.matrix, whitened, _masked(design.weights, untrimmed), None)
             return cls(design, block.names, stage, untrimmed)
 
-        controls = Controls.estimate(design, method)
-        own = design.parsed.equation.regressors
-        listed = tuple(term for term in design.parsed.control.terms if term not in own)
+        parsed = design.parsed
+        read = names_in(parsed.extra_terms)
+        named = (k for k, names in enumerate(parsed.control_names) if names[2] in read)
+        controls = Controls.estimate(design, method).with_residuals(named)
+        return cls.of(design, controls, parsed.control.terms, untrimmed)
+
+    @classmethod
+    def of(
+        cls, design: Design, controls: Controls, asked: Sequence[Term], untrimmed: Array | None
+    ) -> ControlledDesign:
+        """The design's regressors, then those of the terms `asked` that add to their span."""
+        block, own = design.regressors, design.parsed.equation.regressors
+        listed = tuple(term for term in asked if term not in own)
         terms, matrix = learn_terms(TermList(listed, intercept=True), design, controls)
         regressors = np.vstack([block.matrix, matrix[1:]])
         require_rows(design.nobs, len(regressors))
@@ -120,11 +167,18 @@ class ControlledDesign:
             name for name, k in zip(terms.encoder.names[1:], kept, strict=True) if not k
         )
         terms = terms.pick(1 + np.flatnonzero(kept))
-        _require_controls(terms, redundant, design)
+        _require_controls(terms, redundant, asked)
         regressors = regressors[factor.kept] if redundant else regressors
         weights = _masked(_masked(design.weights, untrimmed), controls.kept)
         stage = Stage(regressors, Whitened(regressors, factor.upper), weights, controls)
         return cls(design, block.names + terms.encoder.names, stage, untrimmed, terms, redundant)
+
+    def with_residuals(self, variables: Sequence[int]) -> ControlledDesign:
+        """The same with `vresid` among the control terms, for these endogenous variables."""
+        assert self.stage.controls is not None
+        parsed, controls = self.design.parsed, self.stage.controls.with_residuals(variables)
+        added = (Term.column(parsed.control_names[k][2]) for k in variables)
+        return self.of(self.design, controls, (*parsed.control.terms, *added), self.untrimmed)
 
     @property
     def control_positions(self) -> list[int]:
@@ -175,9 +229,8 @@ def learn_terms(
     terms: TermList, design: Design, controls: Controls | None
 ) -> tuple[ControlTerms, Array]:
     """Evaluate terms that may involve the control variables."""
-    scales = tuple(fit.scale for fit in controls.fits) if controls else ()
     vhat = controls.vhat if controls else np.empty((0, design.nobs))
-    variables = ControlVariables(design.parsed.control_names, scales)
+    variables = controls.variables(design) if controls else ControlVariables((), (), ())
     return ControlTerms.learn(terms, design, variables, vhat)
 
 
@@ -185,13 +238,17 @@ def _masked(weights: Array, keep: Array | None) -> Array:
     return weights if keep is None else weights * keep
 
 
-def _require_controls(terms: ControlTerms, redundant: tuple[str, ...], design: Design) -> None:
+def _require_controls(
+    terms: ControlTerms, redundant: tuple[str, ...], asked: Sequence[Term]
+) -> None:
     variables = terms.variables
-    used = variables.read_by([n for term in terms.encoder.sources if term for n in term.names])
-    for k, names in enumerate(variables.names):
-        if k in used:
-            continue
-        if not any(k in variables.read_by(term.names) for term in design.parsed.control.terms):
+
+    def corrected(by: Iterable[Term | None]) -> set[int]:
+        return {variables.owners[k] for k in variables.read_by(names_in(filter(None, by)))}
+
+    for k in sorted(set(variables.owners) - corrected(terms.encoder.sources)):
+        if k not in corrected(asked):
+            names = variables.names[k]
             raise FormulaError(
                 f"control must have a term in {' or '.join(names)}, or endogeneity is not "
                 "corrected. For no correction, take the '|' part out of the formula."

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqreg._solvers.whitening import gram
+from cqreg._solvers.smoothing.polynomials import Polynomial
+from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support import checks, weighted
 from cqreg._support.arrays import Array
 from cqreg._support.defaults import DefaultText, is_default
@@ -27,7 +28,7 @@ class OLS(FirstStage):
 
     residual: str = _STANDARDIZED
 
-    _key = "ols"
+    _key, _is_residual = "ols", True
 
     def __post_init__(self) -> None:
         checks.choice("residual", self.residual, ("standardized", "raw"))
@@ -82,3 +83,37 @@ class ResidualFit(ControlFit):
             return result
 
         return index_influence(rows, jacobians, gains, scores, loadings)
+
+
+@dataclass(frozen=True)
+class SeriesResidual(FirstStage):
+    """The standardised residual from a polynomial in the regressors."""
+
+    degree: int
+
+    _label = "least squares on a series"
+
+    def _fit(
+        self, data: FirstStageData, weights: Array, start: _SeriesFit | None = None
+    ) -> _SeriesFit:
+        if start is not None:
+            return replace(start, fit=OLS()._fit(start.data, weights, start.fit))
+        series = Polynomial.learn(data.regressors[1:], weights, self.degree)
+        terms = series(data.regressors[1:])
+        data = FirstStageData(terms, Whitened.of(terms, weights)[0], data.endogenous)
+        return _SeriesFit(series, data, OLS()._fit(data, weights))
+
+
+@dataclass(frozen=True)
+class _SeriesFit(ControlFit):
+    series: Polynomial
+    data: FirstStageData
+    fit: ResidualFit
+
+    def control(self, regressors: Array, endogenous: Array) -> Array:
+        return self.fit.control(self.series(regressors[1:]), endogenous)
+
+    def influence(
+        self, data: FirstStageData, weights: Array, vhat: Array, loadings: ByRows
+    ) -> ByRows:
+        return self.fit.influence(self.data, weights, vhat, loadings)

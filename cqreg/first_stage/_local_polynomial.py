@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class LocalPolynomial(FirstStage):
     degree: int = 2
     neighbours: int = 10
 
-    _key = "local-polynomial"
+    _key, _is_residual = "local-polynomial", True
 
     def __post_init__(self) -> None:
         checks.positive("bandwidth", self.bandwidth)
@@ -43,6 +43,10 @@ class LocalPolynomial(FirstStage):
     @property
     def _label(self) -> str:
         return f"local polynomial (degree {self.degree})"
+
+    @property
+    def _residual(self) -> FirstStage:
+        return _Standardised(self.bandwidth, self.degree, self.neighbours)
 
     def _fit(
         self, data: FirstStageData, weights: Array, start: _LocalFit | None = None
@@ -61,6 +65,14 @@ class LocalPolynomial(FirstStage):
         residuals = data.endogenous - smoother.means(data.endogenous[None], weights, 1)[0]
         deviation = weighted.deviation(np.nan_to_num(residuals), weights)
         return _LocalFit(smoother, data.regressors, residuals, deviation)
+
+
+class _Standardised(LocalPolynomial):
+    def _fit(
+        self, data: FirstStageData, weights: Array, start: _LocalFit | None = None
+    ) -> _LocalFit:
+        fit = super()._fit(data, weights, start)
+        return replace(fit, residuals=fit.residuals / fit.deviation, deviation=1.0)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from cqreg.first_stage._base import (
     control_bound,
     index_influence,
 )
+from cqreg.first_stage._least_squares import SeriesResidual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,10 @@ class _Standardising(FirstStage):
         checks.whole_number("degree", self.degree, 1)
         object.__setattr__(self, "quantiles", checks.quantile_pair("quantiles", self.quantiles))
         checks.share("floor", self.floor)
+
+    @property
+    def _residual(self) -> FirstStage | None:
+        return SeriesResidual(self.degree) if self.degree > 1 else None
 
     def _standardise(self, data: FirstStageData, weights: Array, start: _Spread | None) -> _Spread:
         levels = np.array([self.quantiles[0], 0.5, self.quantiles[1]])

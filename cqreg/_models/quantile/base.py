@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._fit.options import ConventionOptions, Quantiles
+from cqreg._fit.first_stage import low_share, shape_warnings
+from cqreg._fit.options import ConventionOptions, Quantiles, option
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
 from cqreg._models.quantile.absorbed import notes as absorbed_notes
@@ -29,16 +31,24 @@ from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted
 from cqreg._support.defaults import DefaultText, is_default
+from cqreg._support.threads import serial_blas
 from cqreg.first_stage import OLS, Quantile, _registry
 from cqreg.first_stage._base import FirstStage
+from cqreg.first_stage._controls import ControlledDesign
+from cqreg.first_stage._share import InstrumentShare
 
 _ROWS_A_COEFFICIENT = 10
-QUANTILE = DefaultText("quantile")
+QUANTILE, AUTO = DefaultText("quantile"), DefaultText("auto")
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileOptions(ControlOptions, ConventionOptions):
-    pass
+    """`control` says how the specification's control terms came about.
+
+    Those ``"given"`` stand, as all did in earlier releases. The others gain `vresid` if needed.
+    """
+
+    control: str = option(checks.choice, ("given", "auto", "cv"), default="given")
 
 
 OptionsT = TypeVar("OptionsT", bound=QuantileOptions, covariant=True)
@@ -56,13 +66,28 @@ def first_stage_for(given: object, convention: object, *, absorbing: bool) -> Fi
     return method
 
 
+def control_for(given: str, usual: str, convention: object = "paper") -> tuple[str, str]:
+    """The control terms, and the option `control`. Stata's convention adds nothing unasked."""
+    if not isinstance(given, str) or given != "auto":
+        if isinstance(given, str) and given == "cv":
+            raise CQRegError(
+                "control='cv' chooses the order of scfcq's series. Here, write the terms, as in "
+                "control='vhat + I(vhat**2) + vresid', or leave control out."
+            )
+        return given, "given"
+    as_stata = is_default(given) and isinstance(convention, str) and convention == "stata"
+    return usual, "given" if as_stata else "auto"
+
+
 class QuantileModel(ControlFunctionModel[OptionsT]):
     _results = QuantileResults
     _arguments = """
         control : str
-            The control terms, in the rank ``vrank`` and its normal quantile ``vhat``.
+            The control terms, in the rank ``vrank``, its normal quantile ``vhat`` and the
+            standardised least-squares residual ``vresid``. ``"auto"`` is the paper's ``"vhat"``,
+            plus ``vresid`` where the shape of ``vhat`` would help to identify the estimate.
         convention : {"paper", "stata"}
-            ``"stata"`` takes the defaults of Stata's ``cqiv`` command.
+            ``"stata"`` takes the defaults of Stata's ``cqiv`` command, with ``control="vhat"``.
         bias_correction : {None, "jackknife"}
             With absorbed effects, correct for short groups by fitting each group's earlier and
             later rows apart.
@@ -79,6 +104,21 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
                 "'y ~ x | d ~ z', or leave first_stage out."
             )
             warn(SpecificationWarning(text))
+
+    @cached_property
+    def _with_share(self) -> tuple[ControlledDesign, InstrumentShare | None]:
+        """The design with any `vresid`, and the instruments' share without it."""
+        design, options = self._design, self._options
+        with serial_blas():
+            controlled = ControlledDesign.estimate(design, options.first_stage, options.trim)
+            share = InstrumentShare.of_terms(controlled) if controlled.terms else None
+            if share and share.low and options.control != "given":
+                controlled = controlled.with_residuals(share.low)
+        return controlled, share
+
+    @cached_property
+    def _controlled(self) -> ControlledDesign:
+        return self._with_share[0]
 
     @property
     def _responses(self) -> Mapping[str, Response]:
@@ -140,8 +180,9 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
             quantiles,
             nulls=[e.plane.null if e.plane else np.eye(p) for e in estimates],
             controls=controlled.stage.controls,
+            instrument_share=self._with_share[1],
             facts=[*self._shared_facts(sample, estimates), *facts],
-            notes=[*notes, *self._shared_notes(sample, identified)],
+            notes=[*self._control_notes(), *notes, *self._shared_notes(sample, identified)],
             intercept=self._design.regressors.intercept,
             control_terms=controlled.control_positions,
             fitted_rows=[estimate.fitted_rows for estimate in estimates],
@@ -161,6 +202,34 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
         if sample.limits and len(estimates) == 1 and estimates[0].plane:
             facts.append(("Rows selected", f"{estimates[0].diagnostics['n_selected']:,}"))
         return facts
+
+    def _control_notes(self) -> Iterator[Note]:
+        first, share, parsed = self._design.endogeneity, self._with_share[1], self._setup.parsed
+        if first is None or share is None:
+            return
+        if any(
+            "vresid" in term.names
+            for term in parsed.control.terms
+            if "vresid" not in parsed.reserved
+        ):
+            text = (
+                "control= reads the data's own column 'vresid', so standard errors take it as "
+                "known. For cqreg's residual, which they allow for, drop or rename that column."
+            )
+            yield Note(text, SpecificationWarning)
+        elif self._options.control == "given":
+            cure = "Use control='auto', which adds the first stage's residual 'vresid'."
+            if self._options.convention == "stata":
+                cure += " In a Stata command, write control(auto)."
+            if self._setup.specification.control != "vhat":
+                cure = "Add the first stage's residual to the terms of control=, as '+ vresid'."
+            yield from shape_warnings(first, share, cure)
+        else:
+            for k in share.low:
+                yield Note(
+                    f"{parsed.control_names[k][2]}, the first stage's residual, is added to the "
+                    f"controls. Without it, {low_share(first, share, k)}."
+                )
 
     def _shared_notes(
         self, sample: CensoredSample, estimates: Sequence[QuantileEstimate]

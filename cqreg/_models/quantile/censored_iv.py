@@ -28,7 +28,7 @@ from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.powell import powell, powell_again
 from cqreg._models.quantile.refit import Draw, Fill
 from cqreg._models.quantile.step_one import CompiledStepOne, StepOne, refit_step_one
-from cqreg._models.quantile.three_step import Scale, Steps, take_steps, three_step
+from cqreg._models.quantile.three_step import CLEAR_GAIN, Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import kernel
 from cqreg._solvers.quantile import band
@@ -66,8 +66,8 @@ class CensoredIV:
         for q in quantiles:
             near = estimates[-1].opening if estimates else None
             fitter = Fitter(self.sample, self.step_one.probabilities, near)
-            estimator = powell if self.direct else three_step
-            estimates.append(estimator(fitter, q, self.steps, self.scale))
+            task = fitter, q, self.steps, self.scale
+            estimates.append(powell(*task) if self.direct else three_step(*task, minds_crowd=True))
         return estimates
 
     def repeating(self, estimates: Sequence[QuantileEstimate]) -> _Repeat:
@@ -75,7 +75,8 @@ class CensoredIV:
         starts = np.array([plane.coefficients for plane in firsts if plane])
         quantiles = np.array([estimate.q for estimate in estimates])
         whitened = self.sample.problem.whitened.whiten(starts)
-        return _Repeat(self, estimates, quantiles, whitened, setting_of(self.sample))
+        gains = np.array([0.0 if estimate.crowded else CLEAR_GAIN for estimate in estimates])
+        return _Repeat(self, estimates, quantiles, gains, whitened, setting_of(self.sample))
 
 
 def selecting(selector: ControlTerms | None, stage: Stage) -> Array:
@@ -92,6 +93,7 @@ class _Repeat:
     full: CensoredIV
     estimates: Sequence[QuantileEstimate]
     quantiles: Array
+    least_gains: Array
     starts: Array
     setting: Setting
 
@@ -109,7 +111,8 @@ class _Repeat:
             if full.direct:
                 draw.put(k, powell_again(fitter, old, full.steps, full.scale))
             else:
-                reached, identified = take_steps(fitter, old.q, full.steps, full.scale)
+                rule = full.steps, full.scale, self.least_gains[k]
+                reached, identified, _ = take_steps(fitter, old.q, *rule)
                 draw.put(k, reached.fit.plane if identified else None)
         return draw
 
@@ -130,7 +133,7 @@ class _Repeat:
         reports: Array,
         left: Mask,
     ) -> None:
-        task = (self.quantiles, self.starts, self.full.steps, self.full.scale)
+        task = (self.quantiles, self.least_gains, self.starts, self.full.steps, self.full.scale)
         _replicate(stage, step_one, self.setting, *task, drawn, reports, left)
 
 
@@ -140,6 +143,7 @@ def _replicate(
     step_one: CompiledStepOne,
     setting: Setting,
     quantiles: Array,
+    least_gains: Array,
     starts: Array,
     steps: Steps,
     scale: Scale,
@@ -156,7 +160,7 @@ def _replicate(
         for k in range(len(quantiles) if staged and selected else 0):
             copy(starts[k], fitter.start)
             band.shift_start(quantiles, k, fitter.start, moved)
-            reached, identified = take_steps(fitter, quantiles[k], steps, scale)  # type: ignore[arg-type]
+            reached, identified, _ = take_steps(fitter, quantiles[k], steps, scale, least_gains[k])  # type: ignore[arg-type]
             left[b, k], fitter.gave_up[0] = fitter.gave_up[0], False
             band.note_move(fitter.start, moved, identified and not reached.fresh)
             report(reached.fit, identified, reports[b, k])  # type: ignore[arg-type]

@@ -18,7 +18,14 @@ from cqreg._models.quantile import steps_notes
 from cqreg._models.quantile.absorbed.estimator import Rule
 from cqreg._models.quantile.absorbed.notes import on_dummies
 from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
-from cqreg._models.quantile.base import QUANTILE, QuantileModel, QuantileOptions, first_stage_for
+from cqreg._models.quantile.base import (
+    AUTO,
+    QUANTILE,
+    QuantileModel,
+    QuantileOptions,
+    control_for,
+    first_stage_for,
+)
 from cqreg._models.quantile.censored_iv import CensoredIV
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.quantile.three_step import Steps
@@ -26,7 +33,7 @@ from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import uncensored
 from cqreg._solvers.likelihood.binary import LINKS
 from cqreg._support import checks
-from cqreg._support.defaults import DefaultText, is_default
+from cqreg._support.defaults import is_default
 from cqreg._support.traits import Traits
 from cqreg.first_stage._base import FirstStage
 from cqreg.first_stage._controls import learn_terms
@@ -35,7 +42,6 @@ _DIAGNOSTICS = (
     "k0", "pct_j0", "cutoff", "pct_above", "pct_j1", "pct_j0_in_j1", "n_j1_not_j0",
     "objective_step2", "objective_step3", "step_kept", "n_selected", "objective",
 )  # fmt: skip
-_AUTO = DefaultText("auto")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +69,7 @@ class CQIV(QuantileModel[CQIVOptions]):
         first_stage: str | FirstStage = QUANTILE,
         first_stage_exog: str | None = None,
         derived: Mapping[str, str] | None = None,
-        control: str = "vhat",
+        control: str = AUTO,
         selector: str | None = None,
         selector_link: str = "probit",
         trim: float = 0.0,
@@ -105,7 +111,9 @@ class CQIV(QuantileModel[CQIVOptions]):
         >>> list(model.fit(q=[0.25, 0.5, 0.75]).params.index)
         ['Intercept', 'logexp2', 'nkids', 'logexp', 'vhat']
         """
+        terms, rule = control_for(control, "vhat", convention)
         options = CQIVOptions(
+            control=rule,
             first_stage=first_stage_for(
                 first_stage, convention, absorbing=absorbs(formula, absorb)
             ),
@@ -124,7 +132,7 @@ class CQIV(QuantileModel[CQIVOptions]):
             right=right,
             first_stage_exog=first_stage_exog,
             derived=derived,
-            control=control,
+            control=terms,
             selector=selector,
             absorb=absorb,
         )
@@ -145,7 +153,7 @@ class CQIV(QuantileModel[CQIVOptions]):
         method: str = "three-step",
         drop1: float = 0.10,
         drop2: float = 0.03,
-        steps: int | str = _AUTO,
+        steps: int | str = AUTO,
         refit: str = "full",
         bias_correction: str | None = None,
     ) -> QuantileResults:
@@ -159,7 +167,8 @@ class CQIV(QuantileModel[CQIVOptions]):
             The shares of rows nearest the limit that steps 1 and 2 leave out.
         steps : "auto" or int
             ``"auto"`` takes the paper's three steps, and reports a later one where that fits
-            clearly better. A number from 2 up is the last step to try. With
+            clearly better or where many rows lie at the limit. A number from 2 up is the last
+            step to try. With
             ``convention="stata"`` the default is 3.
         refit : {"full", "one-step", "fixed"}
             After the first stage, a replication repeats every step, selects rows with the full

@@ -12,7 +12,14 @@ from cqreg._fit.solution import Solution
 from cqreg._formula.absorbed import absorbs
 from cqreg._models.quantile.absorbed.notes import on_dummies
 from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
-from cqreg._models.quantile.base import QUANTILE, QuantileModel, QuantileOptions, first_stage_for
+from cqreg._models.quantile.base import (
+    AUTO,
+    QUANTILE,
+    QuantileModel,
+    QuantileOptions,
+    control_for,
+    first_stage_for,
+)
 from cqreg._models.quantile.covariance import COV_TYPES, sparsity_covariance
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.shared.censored import uncensored
@@ -39,7 +46,7 @@ class QuantReg(QuantileModel[QuantileOptions]):
         first_stage: str | FirstStage = QUANTILE,
         first_stage_exog: str | None = None,
         derived: Mapping[str, str] | None = None,
-        control: str = "vhat",
+        control: str = AUTO,
         trim: float = 0.0,
         convention: str = "paper",
         absorb: Any = None,
@@ -68,16 +75,17 @@ class QuantReg(QuantileModel[QuantileOptions]):
         {'Intercept': 0.982, 'logexp': -0.154, 'nkids': 0.042}
         """
         method = first_stage_for(first_stage, convention, absorbing=absorbs(formula, absorb))
+        terms, rule = control_for(control, "vhat", convention)
         model = cls._create(
             data,
             subset,
             missing,
-            QuantileOptions(first_stage=method, trim=trim, convention=convention),
+            QuantileOptions(first_stage=method, trim=trim, convention=convention, control=rule),
             formula=formula,
             weights=weights,
             first_stage_exog=first_stage_exog,
             derived=derived,
-            control=control,
+            control=terms,
             absorb=absorb,
         )
         model._check_first_stage(QUANTILE)

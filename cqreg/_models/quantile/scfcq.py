@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from cqreg._errors import CQRegError, SpecificationWarning
@@ -10,13 +11,15 @@ from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.quantile import steps_notes
-from cqreg._models.quantile.base import QuantileModel, QuantileOptions
+from cqreg._models.quantile.base import AUTO, QuantileModel, QuantileOptions, control_for
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.quantile.sequential import Sequential, Walk
+from cqreg._models.quantile.series import cross_validated_order, powers
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import uncensored
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultFloat, is_default
+from cqreg._support.threads import serial_blas
 from cqreg._support.traits import Traits
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
@@ -48,13 +51,20 @@ class SCFCQ(QuantileModel[QuantileOptions]):
         first_stage: str | FirstStage = _FIRST_STAGE,
         first_stage_exog: str | None = None,
         derived: Mapping[str, str] | None = None,
-        control: str = "vrank + I(vrank**2) + I(vrank**3)",
+        control: str = AUTO,
         trim: float = 0.01,
     ) -> SCFCQ:
         """Wang's sequential control function censored quantile estimator.
 
         It walks down from a quantile that censoring does not reach, and selects the rows at each
         level by the fit at the one before. It takes one limit only.
+
+        Parameters
+        ----------
+        control : str
+            The control terms, in ``vrank``, ``vhat`` and ``vresid``. ``"auto"`` is a cubic in
+            ``vrank``. ``"cv"`` chooses its order by cross-validation, and takes one more. Both add
+            ``vresid`` where the series' shape would help to identify the estimate.
 
         Notes
         -----
@@ -75,21 +85,32 @@ class SCFCQ(QuantileModel[QuantileOptions]):
         >>> list(res.diagnostics["status"])
         ['ok', 'ok']
         """
+        chosen = isinstance(control, str) and control == "cv"
+        terms, rule = (powers(3), "cv") if chosen else control_for(control, powers(3))
         model = cls._create(
             data,
             subset,
             missing,
-            QuantileOptions(first_stage=_registry.resolve(first_stage), trim=trim),
+            QuantileOptions(first_stage=_registry.resolve(first_stage), trim=trim, control=rule),
             formula=formula,
             weights=weights,
             left=left,
             right=right,
             first_stage_exog=first_stage_exog,
             derived=derived,
-            control=control,
+            control=terms,
         )
         model._check_first_stage(_FIRST_STAGE)
-        return model
+        return model._cross_validated() if chosen and model._design.endogeneity else model
+
+    def _cross_validated(self) -> SCFCQ:
+        """The model with its series written out, so that all later fits keep it."""
+        setup = self._setup
+        with serial_blas():
+            order = cross_validated_order(self._controlled) + 1
+        specification = replace(setup.specification, control=powers(order))
+        settled = replace(setup, specification=specification, known_links=setup.recognised)
+        return self._on(settled, self._options)
 
     def fit(
         self,
@@ -181,6 +202,10 @@ class SCFCQ(QuantileModel[QuantileOptions]):
             notes.append(
                 Note("The bootstrap holds the control fixed, so its intervals cover too little.")
             )
+        facts = [("Walk", f"from q = {start:g} in steps of {walk.step:g}")]
+        if self._options.control == "cv" and self._design.endogeneity:
+            order = str(self._setup.specification.control).count("vrank")
+            facts.append(("Series", f"order {order}, one more than cross-validation chose"))
         return self._solution(
             "Sequential censored quantile estimator (SCFCQ)",
             quantiles,
@@ -189,6 +214,6 @@ class SCFCQ(QuantileModel[QuantileOptions]):
             columns=_DIAGNOSTICS,
             refit=refit,
             estimator=estimator,
-            facts=[("Walk", f"from q = {start:g} in steps of {walk.step:g}")],
+            facts=facts,
             notes=notes,
         )

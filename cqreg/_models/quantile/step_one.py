@@ -29,7 +29,7 @@ class _BinaryFit:
 
 
 class CompiledStepOne(NamedTuple):
-    """The `_BinaryFit`s, stacked. Their whitened `rows` move by `slopes` with the control."""
+    """The `_BinaryFit`s, stacked. Their whitened `rows` move by `slopes` with the controls."""
 
     lines: Positions
     clear: Mask
@@ -45,7 +45,7 @@ class CompiledStepOne(NamedTuple):
         """Nothing to fit: these probabilities stand."""
         masks, vectors = np.empty((0, 0), bool), np.empty((0, 0))
         lines, rows = np.empty(0, np.int64), np.empty((0, 0, 0))
-        return cls(lines, masks, masks, rows, vectors, vectors, False, probabilities)
+        return cls(lines, masks, masks, rows, rows, vectors, False, probabilities)
 
 
 @dataclass(frozen=True)
@@ -91,21 +91,19 @@ class StepOne:
                 probabilities[fit.line, ~fit.limited] = 1.0
         return probabilities
 
-    def compiled(self, at_zero: Array, at_one: Array) -> CompiledStepOne | None:
-        """Given the regressors with the control at those values. None if the fits' sizes differ."""
+    def compiled(self, at_zero: Array, *at_one: Array) -> CompiledStepOne | None:
+        """Given the regressors as in `at_zero_and_one`. None if the fits' sizes differ."""
         fits, everywhere = self.fits, np.ones(at_zero.shape[1], bool)
         if len({len(fit.params) for fit in fits}) > 1:
             return None
-        zero, one = (
-            np.array([fit.whitening @ _with(regressors, fit.limit) for fit in fits])
-            for regressors in (at_zero, at_one)
-        )
+        zero = np.array([fit.whitening @ _with(at_zero, fit.limit) for fit in fits])
+        changes = np.array([one[:, 0] - at_zero[:, 0] for one in at_one]).reshape(-1, len(at_zero))
         return CompiledStepOne(
             np.array([fit.line for fit in fits], np.int64),
             np.array([fit.clear for fit in fits]),
             np.array([everywhere if fit.limited is None else fit.limited for fit in fits]),
             zero,
-            one[:, :, 0] - zero[:, :, 0],
+            np.array([changes @ fit.whitening[:, : len(at_zero)].T for fit in fits]),
             np.array([fit.params for fit in fits]),
             self.link == "logit",
             self.probabilities,

@@ -37,11 +37,11 @@ def on_steps(estimates: Sequence[QuantileEstimate], steps: Steps) -> Iterator[No
         at, overlap = f"At q = {estimate.q:g}", estimate.diagnostics.get("pct_j0_in_j1", 100)
         if _went_further(estimate, steps):
             step = f"step {estimate.diagnostics['step_kept']}"
-            text = (
-                f"{at} the paper's steps fail, so {step} from a fresh start is reported."
-                if estimate.fresh
-                else f"{at}, {step} is reported, as it fits clearly better than step 3."
-            )
+            text = f"{at}, {step} is reported, as it fits clearly better than step 3."
+            if estimate.fresh:
+                text = f"{at} the paper's steps fail, so {step} from a fresh start is reported."
+            elif estimate.crowded:
+                text = f"{at}, {step} is reported, as step 3 keeps rows that lie at the limit."
             yield Note(text, None, estimate.q)
         elif estimate.shortfall > CLEAR_GAIN and estimate.status != DOUBTFUL:
             text = (

@@ -1,7 +1,8 @@
 """Algorithm 1 of Chernozhukov, Fernández-Val and Kowalski (2015), from its step 2 on.
 
 On surveys, three steps often stop short or collapse onto the limit. With `auto` they go on, and
-start afresh where they fail; the paper's fit is still reported unless another is clearly better.
+start afresh where they fail. The paper's fit is still reported unless another is clearly better,
+or the steps are still shedding rows from a crowd at the limit.
 """
 
 from __future__ import annotations
@@ -28,6 +29,9 @@ CLEAR_GAIN = 2.0
 ROWS_A_COEFFICIENT = 10
 _LAST_STEP = 200
 _PROGRESS = 1e-12
+# A crowd at the limit is this many times sqrt(n) rows, but within these shares of all n. The 2015
+# paper's designs have under 7% there. Steps that shed `_SHED` sqrt(n) rows are still on their way.
+_CROWD, _CROWD_SHARES, _SHED = 8.0, (0.08, 0.2), 0.25
 # Fresh starts drop these shares of the rows, or move this share of the way from q to `far`.
 _LARGER_DROPS = (0.3, 0.5, 0.7)
 _SHIFTS = (0.1, 0.2, 0.4)
@@ -71,18 +75,22 @@ class Reached(NamedTuple):
 
 
 @inlined_routine
-def take_steps(fitter: Fitter, q: float, steps: Steps, scale: Scale) -> tuple[Reached, bool]:
-    """The fit to report, and whether it is an estimate at all."""
+def take_steps(
+    fitter: Fitter, q: float, steps: Steps, scale: Scale, least_gain: float
+) -> tuple[Reached, bool, Reached]:
+    """The fit to report, whether it is an estimate at all, and the best one reached.
+
+    That one is reported if it saves more than `least_gain` on the paper's.
+    """
     second = Reached(fit_likely(fitter, q, steps.drop1), 2, False, False)
     paper = _go_on(fitter, q, second, steps.drop2, steps.last)
     if not steps.auto:
-        return paper, paper.fit.sound
+        return paper, paper.fit.sound, paper
     best, at_limit = _furthest(fitter, q, steps, scale, paper), objective_at_limit(fitter, q)
     if not beats(paper.fit.objective, at_limit):
-        return best, convinces(best.fit.objective, best.fit.size, at_limit, scale)
-    return best if gain(
-        paper.fit.objective, best.fit.objective, scale.rows
-    ) > CLEAR_GAIN else paper, True
+        return best, convinces(best.fit.objective, best.fit.size, at_limit, scale), best
+    better = gain(paper.fit.objective, best.fit.objective, scale.rows) > least_gain
+    return best if better else paper, True, best
 
 
 @inlined_routine
@@ -146,9 +154,30 @@ def verdict(gain_on_limit: float) -> str:
     return OK if gain_on_limit > 0 else DOUBTFUL
 
 
-def three_step(fitter: Fitter, q: float, steps: Steps, scale: Scale) -> QuantileEstimate:
+def _sheds_a_crowd(paper: Fit, end: Fit, rows: int) -> bool:
+    """Whether the paper's fit holds rows that belong beyond the limit, however little it loses.
+
+    Where many quantiles lie just beyond the limit, each step leaves some of them in, and they
+    flatten the slopes. Just beyond is within about the errors' standard deviation.
+    """
+    assert end.margin is not None
+    sample, q, root = end.sample, end.q, np.sqrt(rows)
+    width = paper.objective / sample.weights.sum() / (2 * q * (1 - q))
+    crowd = sample.percent((end.margin <= sample.rounding) & (end.margin > -width)) / 100
+    assert paper.selection is not None
+    assert end.selection is not None
+    shed = (sample.percent(paper.selection.rows) - sample.percent(end.selection.rows)) / 100
+    return bool(crowd > np.clip(_CROWD / root, *_CROWD_SHARES) and shed > _SHED / root)
+
+
+def three_step(
+    fitter: Fitter, q: float, steps: Steps, scale: Scale, *, minds_crowd: bool = False
+) -> QuantileEstimate:
     """Chernozhukov and Hong's estimator: fit only rows whose quantile clears the limits."""
-    reached, identified = take_steps(fitter, q, steps, scale)
+    reached, identified, best = take_steps(fitter, q, steps, scale, CLEAR_GAIN)
+    further = minds_crowd and identified and best.step > reached.step and not best.fresh
+    crowded = further and _sheds_a_crowd(reached.fit, best.fit, scale.rows)
+    reached = best if crowded else reached
     sample, fit, facts = fitter.sample, reached.fit, _opening_facts(fitter, steps)
     if not identified:
         return QuantileEstimate(q, NO_GAIN if fit.sound else fit.status, diagnostics=facts)
@@ -177,6 +206,7 @@ def three_step(fitter: Fitter, q: float, steps: Steps, scale: Scale) -> Quantile
         gain=saved,
         shortfall=gain(fit.objective, end.fit.objective, scale.rows),
         fresh=reached.fresh,
+        crowded=crowded,
     )
 
 

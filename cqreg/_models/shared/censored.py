@@ -36,7 +36,8 @@ class QuantileEstimate:
     it may choose afresh the rows whose margin reaches that. `opening` is the estimator's first
     plane. In rows' mean loss, the fit is `gain` better than the limit itself, and `shortfall`
     worse than where further steps lead. A `fresh` fit comes from a start other than the paper's.
-    `on_fit` counts the fitted rows that have no residual, where that is known.
+    A `crowded` one is the end of the steps because many rows lie at the limit, and so must its
+    replications be. `on_fit` counts the fitted rows that have no residual, where that is known.
     """
 
     q: float
@@ -50,6 +51,7 @@ class QuantileEstimate:
     gain: float = np.inf
     shortfall: float = 0.0
     fresh: bool = False
+    crowded: bool = False
     on_fit: int | None = None
 
 

@@ -48,7 +48,7 @@ def read_inputs(
     if described.get("absorb") is not None:
         described = {**described, "absorb": absorb_as_text(described["absorb"], frame)}
     specification, arguments = _specify(frame, described)
-    parsed, namespace = parse(specification), caller_namespace()
+    parsed, namespace = parse(specification, frame.columns), caller_namespace()
     if parsed.absorbed and not traits.absorbs:
         raise FormulaError(naming_models(f"{BOTH_SPELLINGS} {WHO_ABSORBS}"))
     sample = choose_sample(specification, parsed, frame, arguments, subset, missing, namespace)
@@ -56,7 +56,7 @@ def read_inputs(
         parsed.equation, sample.columns, sample.context, len(sample)
     ):
         specification = replace(specification, interacted=factors)
-        parsed = parse(specification)
+        parsed = parse(specification, frame.columns)
         sample = choose_sample(specification, parsed, frame, arguments, subset, missing, namespace)
     if parsed.absorbed:
         if specification.absorb is None:

@@ -75,7 +75,7 @@ def refit_binary(
                 scaled[i] = rows[j, i] * curvature[i]
             project(rows[: j + 1], scaled, square[j])
         project(rows, score, step)
-        rise, last = _solve_in_place(square, step), llf
+        rise, last = solve_in_place(square, step), llf
         for j in range(p):
             params[j] += step[j]
         combine(rows, params, index)
@@ -85,7 +85,7 @@ def refit_binary(
 
 
 @inner_loop
-def _solve_in_place(lower: Array, vector: Array) -> float:
+def solve_in_place(lower: Array, vector: Array) -> float:
     """Solve by Cholesky's method, given a lower triangle. Return the vector times the solution."""
     p, product = len(vector), 0.0
     for j in range(p):

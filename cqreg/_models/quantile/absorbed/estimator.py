@@ -15,7 +15,7 @@ from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffe
 from cqreg._models.quantile.censored_iv import selecting
 from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.refit import Draw
-from cqreg._models.quantile.three_step import Scale, Steps, take_steps, three_step
+from cqreg._models.quantile.three_step import CLEAR_GAIN, Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.estimable import aliased_places
@@ -110,8 +110,11 @@ class AbsorbedEstimator:
             planes = sample.fit_all(np.array([estimate.q for estimate in old]))
         elif self.rule.refit == "full":
             probabilities, steps = self._step_one(sample, stage), self.rule.steps
-            ends = (take_steps(Fitter(sample, probabilities), e.q, steps, scale) for e in old)
-            planes = [reached.fit.plane if identified else None for reached, identified in ends]
+            ends = (
+                take_steps(Fitter(sample, probabilities), e.q, steps, scale, CLEAR_GAIN)
+                for e in old
+            )
+            planes = [reached.fit.plane if identified else None for reached, identified, _ in ends]
         else:
             planes = [_one_step(sample, e, reselect=self.rule.refit == "one-step") for e in old]
         draw = Draw(np.empty((len(old), len(stage.regressors))))

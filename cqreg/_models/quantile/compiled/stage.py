@@ -1,7 +1,8 @@
 """Step 0 inside a kernel, so that a whole run of replications is one call without Python's lock.
 
-It serves the default first stage with `vhat` as the control term, and models without a control.
-For the others Python makes each replication's stage, and a kernel gets that stage `held`.
+It serves the default first stage with `vhat` and any `vresid` as the control terms, and models
+without a control. For the others Python makes each replication's stage, and a kernel gets that
+stage `held`.
 """
 
 from __future__ import annotations
@@ -14,29 +15,33 @@ import numpy as np
 
 from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.jit import inlined_routine, inner_loop
+from cqreg._solvers.likelihood.binary import solve_in_place
+from cqreg._solvers.products import combine, project
 from cqreg._solvers.quantile import band
 from cqreg._solvers.quantile.problem import NUMBERS_A_CALL
+from cqreg._support import weighted
 from cqreg._support.arrays import Array
 from cqreg.first_stage._controls import ControlledDesign, Stage
 from cqreg.first_stage._ranks import Ranks, rerank
 
 
 class CompiledStage(NamedTuple):
-    """`problem` has the control at zero, and its rows move by `slopes` for each unit of it.
+    """`problem` has the controls at zero, and `slopes`, (controls, p), is its change in each.
 
-    `keep` is 0 for a trimmed row, and otherwise 1.
+    `keep` is 0 for a trimmed row, and otherwise 1. `freedom` is (n - k) / n in the first stage.
     """
 
     problem: band.Problem
     slopes: Array
     keep: Array
     ranks: Ranks
+    freedom: float
 
 
 def held(sample: CensoredSample, keep: Array | None = None) -> CompiledStage:
     problem = sample.problem.compiled
     keep = np.ones(len(problem.y)) if keep is None else keep.astype(float)
-    return CompiledStage(problem, np.zeros(len(problem.rows)), keep, Ranks.none(problem))
+    return CompiledStage(problem, np.zeros((0, len(problem.rows))), keep, Ranks.none(problem), 1.0)
 
 
 def compiled_stage(
@@ -49,22 +54,25 @@ def compiled_stage(
     if controls is None or terms is None:
         return held(sample, controlled.untrimmed)
     ranks = controls.fits[0].compiled(controls.data[0])
-    if ranks is None or len(controls.fits) > 1 or not terms.linear:
+    if ranks is None or controls.n_endogenous > 1 or not terms.linear:
         return None
     if ranks.problem.rows.size * len(ranks.levels) > NUMBERS_A_CALL:
         return None
-    zero, one = at_zero_and_one(controlled)
-    slopes = one.whitened.rows[:, 0] - zero.whitened.rows[:, 0]
-    return held(sample.at(zero), controlled.untrimmed)._replace(slopes=slopes, ranks=ranks)
+    zero, *units = at_zero_and_one(controlled)
+    slopes = np.array([unit.whitened.rows[:, 0] - zero.whitened.rows[:, 0] for unit in units])
+    freedom = 1 - len(ranks.problem.rows) / weighted.count(controls.weights)
+    stage = held(sample.at(zero), controlled.untrimmed)
+    return stage._replace(slopes=slopes, ranks=ranks, freedom=freedom)
 
 
 def at_zero_and_one(controlled: ControlledDesign) -> list[Stage]:
-    """The stages in which every row's control has one of those values."""
+    """The stage with every control at zero, and then those with each in turn at one."""
     stage, controls = controlled.stage, controlled.stage.controls
     if controls is None:
-        return [stage, stage]
-    levels = (replace(controls, vhat=np.full_like(controls.vhat, value)) for value in (0, 1))
-    return [controlled.with_controls(level, stage.weights) for level in levels]
+        return [stage]
+    m, n = controls.vhat.shape
+    levels = (np.outer(level, np.ones(n)) for level in np.eye(m + 1, m, -1))
+    return [controlled.with_controls(replace(controls, vhat=v), stage.weights) for v in levels]
 
 
 def is_brief(sample: CensoredSample, fits: float) -> bool:
@@ -74,13 +82,21 @@ def is_brief(sample: CensoredSample, fits: float) -> bool:
 
 @inlined_routine
 def restage(stage: CompiledStage, drawn: Array) -> tuple[bool, band.Problem, Array, Array]:
-    """For one line of weights: whether it worked, the problem, its weights, and the control."""
+    """Estimate the first stage again under one draw's weights, (1, n).
+
+    Returns whether it converged, the second stage's problem and weights, and the controls.
+    """
     fixed, y, leverage, tilt, widest = stage.problem
-    rows, weights, vhat, solved = fixed, np.empty(len(y)), np.empty(len(y)), True
+    rows, weights, solved = fixed, np.empty(len(y)), True
+    vhat = np.empty((len(stage.slopes), len(y)))
     for i in range(len(y)):
-        weights[i], vhat[i] = drawn[0, i] * stage.keep[i], 0.0
-    if len(stage.ranks.levels):
-        solved = rerank(stage.ranks, drawn, vhat)
+        weights[i] = drawn[0, i] * stage.keep[i]
+    if len(vhat):
+        solved = rerank(stage.ranks, drawn, vhat[0])
+        if len(vhat) > 1:
+            first = stage.ranks.problem
+            square = np.empty((len(first.rows) + 1, len(first.rows)))
+            solved &= _residual(first.rows, first.y, drawn[0], stage.freedom, square, vhat[1])
         rows, leverage = np.empty((len(fixed), len(y))), np.empty(len(y))
         shift(fixed, stage.slopes, vhat, rows)
         _leverage(rows, leverage)
@@ -88,11 +104,40 @@ def restage(stage: CompiledStage, drawn: Array) -> tuple[bool, band.Problem, Arr
 
 
 @inner_loop
+def _residual(
+    rows: Array, d: Array, weights: Array, freedom: float, square: Array, vresid: Array
+) -> bool:
+    """Write d's standardised least-squares residual. `square` is scratch, (k + 1, k)."""
+    k, plane = len(rows), square[len(rows)]
+    for j in range(k + 1):
+        values = rows[j] if j < k else d
+        for i in range(len(d)):
+            vresid[i] = values[i] * weights[i]
+        for m in range(k):
+            square[j, m] = 0.0
+        project(rows[: j + 1], vresid, square[j])
+    solve_in_place(square, plane)
+    combine(rows, plane, vresid)
+    total = squares = 0.0
+    for i in range(len(d)):
+        vresid[i] = d[i] - vresid[i]
+        total, squares = total + weights[i], squares + weights[i] * vresid[i] ** 2
+    unit = math.sqrt(total * freedom / squares)
+    for i in range(len(d)):
+        vresid[i] *= unit
+    return 0 < unit < np.inf
+
+
+@inner_loop
 def shift(fixed: Array, slopes: Array, vhat: Array, rows: Array) -> None:
+    """rows = fixed + slopes.T @ vhat."""
     for j in range(len(fixed)):
-        slope = slopes[j]
-        for i in range(len(vhat)):
-            rows[j, i] = fixed[j, i] + slope * vhat[i]
+        for i in range(fixed.shape[1]):
+            rows[j, i] = fixed[j, i]
+        for m in range(len(vhat)):
+            slope = slopes[m, j]
+            for i in range(fixed.shape[1] if slope else 0):
+                rows[j, i] += slope * vhat[m, i]
 
 
 @inner_loop
