@@ -16,6 +16,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_EFFECT_ON = {
+    "latent": "the latent outcome",
+    "conditional": "the mean of uncensored or selected rows",
+    "probability": "the chance of being uncensored or selected",
+}
+
 
 def plot_compare(
     results: Mapping[str, Any] | Sequence[Any],
@@ -36,16 +42,18 @@ def plot_compare(
     variable : str
         A variable, or one level of a factor such as ``"region[T.north]"``.
     kind, at
-        As in ``get_margeff``. A fit that has only latent effects is labelled so.
+        As in ``get_margeff``. The axis says whether the effect is on the observed outcome or the
+        latent one, and a fit that has only latent effects is labelled so.
     alpha : float, optional
         Add pointwise bands of level one less this.
     ax : matplotlib Axes, optional
         Where to draw.
     """
-    effects = {}
+    effects, limited = {}, False
     for name, each in foreign.named(results, Results).items():
         if isinstance(each, Results):
             found = each.get_margeff(kind, at, variable.partition("[T.")[0])._estimates
+            limited |= len(set(map(type, each._model._responses.values()))) > 1
             if not each._model._traits.predicts and kind == "corner":
                 name += " (latent)"
         else:
@@ -54,4 +62,7 @@ def plot_compare(
         if variable not in levels and (len(levels) > 1 or "[T." in variable):
             raise CQRegError(f"{variable!r} is a factor. Name one of {listing(levels)}.")
         effects[name] = found.take([levels.index(variable) if variable in levels else 0])
-    return plots.comparison_figure(effects, f"Marginal effect of {variable}", alpha, ax)
+    quantity = f"Marginal effect of {variable}"
+    if limited:
+        quantity += f"\non {_EFFECT_ON.get(kind, 'the observed outcome')}"
+    return plots.comparison_figure(effects, quantity, alpha, ax)

@@ -52,6 +52,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CORNER = DefaultText("corner")
+# `predict` and `get_margeff` take any of these words for the observed outcome.
+OBSERVED = ("censored", "corner", "observed")
 _NO_LEVELS = (
     "This estimator differences the intercept and the control function away, so it cannot "
     "predict the outcome's level."
@@ -152,6 +154,7 @@ class Results(Familiar):
         rearrange : bool
             Sort each row's quantiles where they cross.
         """
+        data = self._new_data(data)
         return prediction.predict(self._equation(self._response(which)), data, vrank, rearrange)
 
     @translating(advice.PREDICTION_KEYWORDS)
@@ -159,6 +162,7 @@ class Results(Familiar):
         self, data: Any = None, which: str = "censored", vrank: Any = None, rearrange: bool = False
     ) -> Prediction:
         """The same as `predict`, with standard errors and intervals, given each row's control."""
+        data = self._new_data(data)
         return Prediction(self._equation(self._response(which)), data, vrank, rearrange)
 
     @translating(advice.MARGIN_KEYWORDS)
@@ -302,18 +306,23 @@ class Results(Familiar):
     def _statistics(self) -> Sequence[Mapping[str, Cell]]:
         return [sample_statistics(self._record)] * len(self._estimates.values)
 
+    def _new_data(self, data: Any) -> Any:
+        """Results whose columns were computed before the fit compute them here for new rows."""
+        return data
+
     def _response(self, which: str) -> Response:
         responses = self._model._responses
         if not self._model._traits.predicts:
             raise CQRegError(f"{_NO_LEVELS} Its slopes are in params and get_margeff().")
+        which = "censored" if which in OBSERVED else which
         return responses[checks.choice("which", which, responses)]
 
     def _effect_on(self, kind: str) -> Response:
         responses = {k.replace("censored", "corner"): r for k, r in self._model._responses.items()}
-        if kind == "corner" and kind not in responses:
-            if not is_default(kind):
+        if kind in OBSERVED:
+            if "corner" not in responses and not is_default(kind):
                 raise CQRegError(f"{_NO_LEVELS} Use kind='latent'.")
-            kind = "latent"
+            kind = "corner" if "corner" in responses else "latent"
         return responses[checks.choice("kind", kind, responses)]
 
     def _equation(self, response: Response) -> FittedEquation:

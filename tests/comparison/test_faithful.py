@@ -2,6 +2,7 @@
 
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -9,7 +10,7 @@ import statsmodels.formula.api as smf
 from linearmodels import IVGMM
 
 import cqreg
-from tests.results.examples import ANALYTIC, DATA
+from tests.results.examples import ANALYTIC, DATA, fitted
 
 ROW = np.arange(len(DATA))
 PANEL = DATA.assign(a=ROW % 4, b=ROW // 100, time=ROW % 10)
@@ -94,3 +95,22 @@ def test_absurd_requests_are_refused_at_once(interacted):
     # By backtracking, this would never end.
     with pytest.raises(cqreg.CQRegError, match="matches no row"):
         interacted.summary(keep="*" * 200 + "q")
+
+
+def test_the_axis_says_which_effect_is_drawn():
+    top = DATA.assign(y=DATA["latent"].clip(upper=DATA["latent"].quantile(0.8)))
+    coded = cqreg.tobit("y ~ x", top, left=None, right=top["y"].max()).fit()
+    plain = cqreg.quantreg("latent ~ x", top).fit(**ANALYTIC)
+    for options, word in [({}, "observed"), ({"kind": "latent"}, "latent")]:
+        (ax,) = cqreg.plot_compare([coded, plain], "x", **options).axes
+        assert f"on the {word} outcome" in ax.get_ylabel()
+        assert (ax.lines[0].get_ydata()[0] == pytest.approx(coded.params["x"])) == bool(options)
+    assert cqreg.plot_compare([plain], "x").axes[0].get_ylabel() == "Marginal effect of x"
+    plt.close("all")
+
+
+def test_predict_and_get_margeff_take_each_others_words():
+    tobit = fitted("tobit")
+    for word in ("censored", "corner", "observed"):
+        assert tobit.predict(which=word).equals(tobit.predict())
+        assert tobit.get_margeff(word).params.equals(tobit.get_margeff().params)
