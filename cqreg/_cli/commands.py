@@ -69,9 +69,13 @@ def fit(arguments: Namespace) -> str:
     return output.deliver(Report(results, effects, intervals))
 
 
+PANEL = (Flag("xtset", "'ID TIME'", "as after Stata's xtset, for L., F., D. and xtqreg"),)
+
+
 def stata(arguments: Namespace) -> str:
     output = _output(arguments)
-    results = run_stata(arguments.command, _read(arguments), **_given(arguments, flags.RUNNING))
+    given = _given(arguments, (*flags.RUNNING, *PANEL))
+    results = run_stata(arguments.command, _read(arguments), **given)
     effects = results.corner
     if effects is None and arguments.margins:
         effects = results.get_margeff()

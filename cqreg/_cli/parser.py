@@ -109,11 +109,12 @@ def _define_stata(parser: argparse.ArgumentParser) -> None:
         "command", metavar="COMMAND", help="cqiv, qreg, tobit or another, in quotes"
     )
     _add_file(parser)
+    _add_flags(parser, "panel", commands.PANEL)
     _add_output(parser).add_argument(
         "--python", action="store_true", help="print the equivalent Python, in place of the table"
     )
     _add_flags(parser, "bootstrap", flags.RUNNING)
-    _finish(parser, commands.stata, flags.RUNNING)
+    _finish(parser, commands.stata, (*flags.RUNNING, *commands.PANEL))
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:

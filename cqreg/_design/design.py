@@ -11,7 +11,7 @@ import numpy as np
 from cqreg._design import columns as cols
 from cqreg._design.absorbed import Absorbed, base_columns, explained_error, explained_margins
 from cqreg._design.columns import Column, Columns
-from cqreg._design.encoder import INTERCEPT, Encoder, evaluate_column
+from cqreg._design.encoder import INTERCEPT, CollinearError, Encoder, evaluate_column
 from cqreg._design.flags import selection_flags
 from cqreg._design.limits import Limits, place_outcome
 from cqreg._design.links.dependence import Dependence
@@ -146,7 +146,8 @@ def build_design(
         design = build(equation, extra, selected, links, False)
     except DataError as error:
         rows = counted(len(selected), "selected row")
-        raise DataError(f"In the outcome equation, whose sample is the {rows}: {error}") from None
+        error.args = (f"In the outcome equation, whose sample is the {rows}: {error}",)
+        raise
     return replace(design, selection=selection)
 
 
@@ -251,7 +252,12 @@ class _Coder:
         for relation in factor.null:
             if not may_drop(*(encoder.sources[k] for k in np.flatnonzero(relation)[::-1])):
                 refuse_heaped_splines(relation, encoder, sample)
-                raise collinearity_error(relation, encoder.names, absorbed)
+                names, labels = encoder.names, [t.label if t else "1" for t in encoder.sources]
+                raise CollinearError(
+                    str(collinearity_error(relation, names, absorbed)),
+                    [names[k] for k in np.flatnonzero(relation)],
+                    dict(zip(names, labels, strict=True)),
+                )
         if not factor.kept.all():
             encoder, matrix = encoder.pick(np.flatnonzero(factor.kept)), matrix[factor.kept]
         return Block(encoder, matrix, factor.upper)

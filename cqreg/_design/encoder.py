@@ -31,6 +31,19 @@ _CAUSES = {
 }
 
 
+class CollinearError(DataError):
+    """The `related` columns explain each other. `terms` has the term of every column beside them.
+
+    Without `terms`, `related` is a factor that has a single level.
+    """
+
+    def __init__(
+        self, message: str, related: Sequence[str] = (), terms: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(message)
+        self.related, self.terms = related, terms or {}
+
+
 @dataclass(frozen=True)
 class Encoder:
     """Maps columns to a design matrix. `sources` has each matrix row's term; None is 1.
@@ -180,8 +193,9 @@ def _check_terms(terms: TermList, outlines: Mapping[Factor, Outline], n: int) ->
     for factor, outline in outlines.items():
         _require_levels(factor, outline)
         if outline.categorical and outline.width < 2 and terms.intercept:
-            raise DataError(
-                f"{factor.label!r} is constant in the sample. Take it out of the formula."
+            raise CollinearError(
+                f"{factor.label!r} is constant in the sample. Take it out of the formula.",
+                [factor.label],
             )
         if outline.inputs is not None:  # One bad value would spoil every row of a transform.
             require_finite(outline.inputs.reshape(1, -1), (factor.label,))

@@ -2,6 +2,7 @@
 
 import json
 import keyword
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,6 +15,7 @@ from cqreg._stata.scanner import shown
 from cqreg._support.memory import require_memory
 
 _WIDTH = 88
+_AS_PWEIGHT = "pweight gives the same estimates, but errors that count each row once."
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,10 @@ class Call:
     def _inputs(self) -> tuple[Computed, dict[str, Any]]:
         """The data, and the model's other arguments."""
         parts, data = self.parts, Computed("data", self.parts.variables.frame)
-        if self.columns:
-            assigned = ", ".join(keywords(self.columns))
-            data = Computed(f"data.assign({assigned})", data.value.assign(**_values(self.columns)))
+        columns = {**{name: column(parts, name) for name in parts.variables.made}, **self.columns}
+        if columns:
+            assigned = ", ".join(keywords(columns))
+            data = Computed(f"data.assign({assigned})", data.value.assign(**_values(columns)))
         if parts.weights and parts.weight_kind == "fw":
             return _repeated(data, parts.weights, parts), dict(self.model)
         arguments: dict[str, Any] = {}
@@ -73,17 +76,19 @@ class Call:
 
 
 def _condition(parts: Parts) -> str:
-    """``if`` and ``in`` as one expression, or nothing."""
+    """``if``, ``in`` and what omitted variables still require, as one expression, or nothing."""
+    others = [f"inrange(_n, {parts.rows[0]}, {parts.rows[1]})"] if parts.rows else []
+    others += parts.required
     text = parts.condition.text if parts.condition else ""
-    if not parts.rows:
-        return text
-    within = f"inrange(_n, {parts.rows[0]}, {parts.rows[1]})"
-    return f"({text}) & {within}" if text else within
+    return " & ".join([f"({text})", *others] if text else others) if others else text
 
 
 def _evaluated(expression: str, parts: Parts) -> Computed:
-    values = stata_values(expression, parts.variables.frame)
-    return Computed(f"cqreg.stata_values({code(expression)}, data)", values)
+    panel = parts.variables.panel
+    xtset = {"xtset": str(panel)} if panel and re.search(r"[\w)]\.[^\W\d]", expression) else {}
+    values = stata_values(expression, parts.variables.frame, **xtset)
+    arguments = ", ".join([code(expression), "data", *keywords(xtset)])
+    return Computed(f"cqreg.stata_values({arguments})", values)
 
 
 def _repeated(data: Computed, weights: Expression, parts: Parts) -> Computed:
@@ -95,7 +100,7 @@ def _repeated(data: Computed, weights: Expression, parts: Parts) -> Computed:
             "least 0 in all of them. For other weights, use pweight or aweight."
         )
     job = f"Repeating each row by the fweight {shown(weights.text)}"
-    require_memory(2 * sum(used) * data.value.shape[1], job, "Use pweight or aweight.")
+    require_memory(2 * sum(used) * data.value.shape[1], job, _AS_PWEIGHT)
     condition = _condition(parts)
     counts = _evaluated(f"max({weights.text}, 0)" + f" * !!({condition})" * bool(condition), parts)
     rows = data.value.reset_index(drop=True).index.repeat(counts.value)
@@ -104,6 +109,8 @@ def _repeated(data: Computed, weights: Expression, parts: Parts) -> Computed:
 
 
 def column(parts: Parts, name: str) -> Computed:
+    if name in parts.variables.made:
+        return _evaluated(name, parts)
     return Computed(f"data[{code(name)}]", parts.variables.column(name))
 
 

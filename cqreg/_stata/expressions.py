@@ -1,5 +1,6 @@
 """Read and evaluate the expressions of ``if`` and of weights, by recursive descent."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from cqreg._errors import FormulaError
 from cqreg._stata.operations import BINARY, COMPARISONS, FUNCTIONS, UNARY, is_text
+from cqreg._stata.panel import OPERATOR, read_shifts
 from cqreg._stata.scanner import NAME, UNSIGNED, Scanner, one_line, shown
 from cqreg._stata.variables import Variables
 from cqreg._support.arrays import Array
@@ -19,7 +21,7 @@ _COMPARISON = "|".join(sorted(COMPARISONS, key=len, reverse=True))
 _NOT = r"[!~](?!=)"
 
 
-def stata_values(expression: str, data: Any) -> pd.Series:
+def stata_values(expression: str, data: Any, *, xtset: str | None = None) -> pd.Series:
     """Evaluate a Stata expression on each row, as Stata's ``generate`` would.
 
     A missing value is larger than any number, and counts as true. So ``stata_values(condition,
@@ -30,6 +32,8 @@ def stata_values(expression: str, data: Any) -> pd.Series:
     expression : str
         Arithmetic, comparisons, ``&``, ``|``, ``!``, ``_n``, ``_N`` and common functions.
     data : data frame or dict of columns
+    xtset : str, optional
+        As in `stata`. With it, ``L.x``, ``F.x``, ``D.x`` and ``S12.x`` may stand for variables.
 
     Returns
     -------
@@ -42,7 +46,7 @@ def stata_values(expression: str, data: Any) -> pd.Series:
     [0.0, 1.0, 1.0]
     """
     scanner = Scanner(one_line(expression))
-    values = read_expression(scanner, Variables(data)).values
+    values = read_expression(scanner, Variables(data, xtset)).values
     if not scanner.done:
         scanner.fail("an operator, such as & or ==")
     return values
@@ -64,6 +68,15 @@ def read_expression(scanner: Scanner, variables: Variables) -> Expression:
             'something, as in sex == "male".'
         )
     return Expression(text, pd.Series(np.broadcast_to(value, len(index)).copy(), index))
+
+
+def constant(text: str) -> float | None:
+    """The value of an expression without variables, such as ``ln(1.5)``, if it is one."""
+    try:
+        value = float(stata_values(text, {"": [0]}).iloc[0])
+    except FormulaError:
+        return None
+    return None if np.isnan(value) or re.search(r"\b_[nN]\b", text) else value
 
 
 @dataclass
@@ -128,6 +141,11 @@ class _Reader:
             scanner.expect(r"\)", "an operator or a closing bracket")
             return value
         if number := scanner.take(UNSIGNED):
+            if number[0].isdigit() and 2**53 <= float(number[0]) < 1e40 and number[0][-3:] != "000":
+                raise FormulaError(
+                    f"{number[0]} has more digits than a number keeps, so it would equal other "
+                    "codes too. Make the variable text, and put the code in double quotes."
+                )
             return UNARY["+"](np.array([float(number[0])]))
         if text := scanner.take('"([^"]*)"'):
             return np.array([text[1]], dtype=object)
@@ -138,6 +156,12 @@ class _Reader:
             )
         if scanner.take(r"\."):
             return np.array([np.nan])
+        if shifted := scanner.take(rf"((?:(?:{OPERATOR})+\.)+)({NAME})"):
+            shift, *others = read_shifts(shifted[1])
+            if others:
+                raise FormulaError(f"{shown(shifted[0])} is several variables. Name one of them.")
+            name = self.variables.name(shifted[4])
+            return self.variables.shifted(name, shift)
         if call := scanner.take(rf"({NAME})\("):
             return self._call(call[1])
         return self._variable(scanner.expect(NAME, 'a variable, a number or "text"')[0])
@@ -162,37 +186,11 @@ class _Reader:
     def _variable(self, typed: str) -> Array:
         if suffix := self.scanner.peek(r"(?<=\w)(?:\.\w+|\[(?!\s*\w*\s*=)[^]]*\]?)"):
             raise FormulaError(
-                f"{shown(typed + suffix[0])} is not supported: expressions take no subscripts, "
-                "lags or factor operators. Compute it as a column beforehand."
+                f"{shown(typed + suffix[0])} is not supported: expressions take no subscripts or "
+                "factor operators. Compute it as a column beforehand."
             )
         n = len(self.variables.frame)
         system = {"_n": np.arange(1.0, n + 1), "_N": np.array([float(n)])}
         if typed in system:
             return system[typed]
-        name = self.variables.name(typed)
-        return _as_value(self.variables.column(name), name)
-
-
-def numbers_in(variables: Variables, name: str) -> Array:
-    """A column that must hold numbers, with NaN where it is missing."""
-    values = _as_value(variables.column(name), name)
-    if is_text(values):
-        raise FormulaError(f"{name!r} holds text, where numbers are needed. Convert it.")
-    return values
-
-
-def _as_value(column: pd.Series, name: str) -> Array:
-    present = column.notna().to_numpy()
-    known = column[present].to_numpy(dtype=None if column.dtype.kind in "fiub" else object)
-    kind = pd.api.types.infer_dtype(known)
-    if kind == "string":
-        values = np.full(len(column), "", dtype=object)
-    elif kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
-        values = np.full(len(column), np.nan)
-    else:
-        raise FormulaError(
-            f"{name!r} holds neither plain numbers nor plain text, so an expression cannot use "
-            "it. Convert it to numbers."
-        )
-    values[present] = known
-    return values
+        return self.variables.values(self.variables.name(typed))

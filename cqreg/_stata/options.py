@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from cqreg._errors import FormulaError
-from cqreg._stata.numlist import number
+from cqreg._stata.expressions import constant
 from cqreg._stata.scanner import NAME, Scanner, shown
 from cqreg._stata.variables import Variables
 from cqreg._support.checks import suggestion
@@ -36,12 +36,13 @@ class Options:
     """Values are in Stata's units. `given` has the full names of the options in the command.
 
     `ignored` are the options that change no estimate, each with its shortest abbreviation.
-    `hints` says what to write in place of one that is refused.
+    `hints` says what to write in place of one that is refused. `repeatable` may be given twice.
     """
 
     name: ClassVar[str]
     ignored: ClassVar[Mapping[str, str]] = {}
     hints: ClassVar[Mapping[str, str]] = {}
+    repeatable: ClassVar[tuple[str, ...]] = ()
 
     given: tuple[str, ...] = ()
 
@@ -52,7 +53,7 @@ class Options:
         while not scanner.done:
             typed = scanner.expect(NAME, "an option. Options follow one comma, with spaces between")
             name = cls._full_name(typed[0])
-            if name in values:
+            if name in values and name not in cls.repeatable:
                 raise FormulaError(f"The option {cls.spelling(name)} is given twice. Keep one.")
             text = _bracketed(scanner, name)
             if name not in cls.ignored:
@@ -85,7 +86,7 @@ class Options:
             hint = f"Put {typed} before the comma."
         raise FormulaError(
             f"cqreg's {cls.name} has no option {shown(typed)}. "
-            f"{hint or suggestion(typed[:100], declared)}"
+            f"{hint.replace('COMMAND', cls.name) if hint else suggestion(typed[:100], declared)}"
         )
 
 
@@ -119,7 +120,7 @@ def plain(value: float) -> float:
 
 def a_number(wanted: str, valid: Callable[[float], bool] = lambda _: True) -> Value:
     def read(text: str, _: Variables) -> float | None:
-        value = number(text)
+        value = constant(text)
         return plain(value) if value is not None and valid(value) else None
 
     return Value(wanted, read)

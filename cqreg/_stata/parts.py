@@ -28,6 +28,7 @@ class Parts:
     """The three lists are in a formula's spelling, and `names` has the columns behind them.
 
     `rows` count from 1. `weight_kind` is the abbreviation, such as ``"pw"``, or empty.
+    `required` are conditions that keep out the rows where an omitted variable is missing.
     """
 
     variables: Variables
@@ -40,6 +41,7 @@ class Parts:
     rows: tuple[int, int] | None
     weights: Expression | None
     weight_kind: str
+    required: tuple[str, ...] = ()
 
     def formula(self, *, constant: bool = True) -> str:
         formula = f"{quoted(self.outcome)} ~ {summed(self.regressors, constant=constant)}"

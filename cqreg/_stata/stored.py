@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from cqreg._design.columns import as_frame
+from cqreg._errors import FormulaError
 from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
 from cqreg._inference.estimates import INTERVALS, Estimates
@@ -31,6 +35,8 @@ from cqreg._saving.schema import (
     store,
 )
 from cqreg._solvers.smoothing.density import normal_density
+from cqreg._stata.expressions import stata_values
+from cqreg._stata.panel import OPERATOR
 
 if TYPE_CHECKING:
     from cqreg._report.layout import Style
@@ -134,6 +140,18 @@ class StataCommandResults(Results):
     def tidy(self, alpha: float | None = None, method: str | None = None) -> pd.DataFrame:
         """A long table, with a row for each quantile and term and the intervals of `conf_int`."""
         return super().tidy(**self._chosen(alpha, method))
+
+    def _new_data(self, data: Any) -> Any:
+        """Lags and differences that new rows lack are made as they were for the fit."""
+        xtset = self._own.stored.get("xtset")
+        if xtset is None or not (isinstance(data, Mapping) or hasattr(data, "columns")):
+            return data
+        frame = as_frame(data)
+        for name in self._model._setup.sample.columns:
+            if name not in frame and re.match(rf"(?:{OPERATOR})+\.", name):
+                with suppress(FormulaError):
+                    frame = frame.assign(**{name: stata_values(name, frame, xtset=str(xtset))})
+        return frame
 
     @property
     def _own(self) -> StataCommand:

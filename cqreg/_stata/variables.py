@@ -2,18 +2,25 @@
 
 from fnmatch import fnmatchcase
 
+import numpy as np
 import pandas as pd
 
 from cqreg._design import columns as cols
 from cqreg._errors import FormulaError
+from cqreg._stata.panel import Panel, Shift
 from cqreg._stata.scanner import shown
+from cqreg._support.arrays import Array
 from cqreg._support.checks import listing, suggestion
 
 
 class Variables:
-    def __init__(self, data: object) -> None:
+    """`made` has the columns that time-series operators have been asked for, such as "L.x"."""
+
+    def __init__(self, data: object, xtset: object = None) -> None:
         self.frame = cols.as_frame(data)
         self._names = [name for name in dict.fromkeys(self.frame.columns) if isinstance(name, str)]
+        self.made: dict[str, pd.Series] = {}
+        self.panel = None if xtset is None else Panel.read(xtset, self.name, self.column)
 
     def name(self, typed: str) -> str:
         """The one column that `typed` is, begins, or spells in another letter case."""
@@ -54,4 +61,44 @@ class Variables:
         return self._names[self._names.index(ends[0]) : self._names.index(ends[1]) + 1]
 
     def column(self, name: str) -> pd.Series:
-        return cols.named_column(self.frame, name)
+        return self.made[name] if name in self.made else cols.named_column(self.frame, name)
+
+    def shifted(self, name: str, shift: Shift) -> Array:
+        """Time-series operators see every row of the data, whatever ``if`` keeps."""
+        if self.panel is None or self.panel.time is None:
+            raise FormulaError(
+                f"{shift.name(name)} needs to know the panel and the time. Pass xtset='id year', "
+                "or xtset='tsset year' for one time series."
+            )
+        return self.panel.shifted(self.numbers(name), shift)
+
+    def make(self, name: str, shift: Shift) -> str:
+        """The name of the shifted column."""
+        full = shift.name(name)
+        if full != name and full not in self.made:
+            self.made[full] = pd.Series(self.shifted(name, shift), self.frame.index)
+        return full
+
+    def numbers(self, name: str) -> Array:
+        """A column that must hold numbers, with NaN where it is missing."""
+        values = self.values(name)
+        if values.dtype.kind == "O":
+            raise FormulaError(f"{name!r} holds text, where numbers are needed. Convert it.")
+        return values
+
+    def values(self, name: str) -> Array:
+        column = self.column(name)
+        present = column.notna().to_numpy()
+        known = column[present].to_numpy(dtype=None if column.dtype.kind in "fiub" else object)
+        kind = pd.api.types.infer_dtype(known)
+        if kind == "string":
+            values = np.full(len(column), "", dtype=object)
+        elif kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+            values = np.full(len(column), np.nan)
+        else:
+            raise FormulaError(
+                f"{name!r} holds neither plain numbers nor plain text, so an expression cannot use "
+                "it. Convert it to numbers."
+            )
+        values[present] = known
+        return values

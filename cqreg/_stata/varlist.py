@@ -4,29 +4,35 @@ import keyword
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import pandas as pd
 
 from cqreg._errors import FormulaError
+from cqreg._stata.panel import OPERATOR, Shift, read_shifts
 from cqreg._stata.scanner import NAME, Scanner, shown
 from cqreg._stata.variables import Variables
 
 MOST_TERMS = 2_000
 MOST_FACTORS = 8
 
-ENDOGENOUS_PART = r"\((?=[^()=]*=)"
-_OPERATOR = r"(\w+|i?b\(\w+\))\."
+ENDOGENOUS_PART = r"\((?=(?:[^()=]|\([^()=]*\))*=)"
+_OPERATORS = r"(\w(?:\w|\([^()]*\))*)\."
+_FACTOR = r"c|i?b?[0-9]{1,9}|i"
 _ITEM = rf"(?!(?:if|in)\b|{ENDOGENOUS_PART})[\w*?~(]"
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A variable after an operator such as ``i`` or ``c``, which may be empty."""
+    """A variable after an operator such as ``i`` or ``c``, which may be empty.
+
+    Once a list has been read, `name` is that of the column after any `shift`, such as "L.x".
+    """
 
     name: str
     operator: str = ""
+    shift: Shift = Shift()
 
 
 Term = tuple[Factor, ...]
@@ -34,6 +40,13 @@ Term = tuple[Factor, ...]
 
 def read_varlist(scanner: Scanner, variables: Variables) -> list[Term]:
     """Read up to whatever cannot belong to a list, such as ``if``, ``=`` or ``(d = z)``."""
+    return [
+        tuple(Factor(variables.make(f.name, f.shift), f.operator) for f in term)
+        for term in _terms(scanner, variables)
+    ]
+
+
+def _terms(scanner: Scanner, variables: Variables) -> list[Term]:
     terms: list[Term] = []
     while scanner.peek(_ITEM):
         terms += _interaction(scanner, variables)
@@ -70,24 +83,33 @@ def _as_factors(terms: Iterable[Term]) -> list[Term]:
 
 
 def _applied(operator: str, terms: Iterable[Term]) -> list[Term]:
-    return [tuple(Factor(f.name, f.operator or operator) for f in term) for term in terms]
+    return [tuple(replace(f, operator=f.operator or operator) for f in term) for term in terms]
+
+
+def _operators(scanner: Scanner) -> tuple[str, str]:
+    """The factor operator and the time-series ones, in any of the spellings iL., i.L. and L.i."""
+    factor = shifts = ""
+    while prefix := scanner.take(_OPERATORS):
+        parts = re.fullmatch(rf"({_FACTOR})?((?:{OPERATOR})*)({_FACTOR})?", prefix[1])
+        if parts is None or sum(map(bool, (factor, parts[1], parts[5]))) > 1:
+            raise FormulaError(
+                f"The operator {shown(prefix[0])} is not supported; i., c., ib2., 2., L., F., D. "
+                "and S. are."
+            )
+        factor, shifts = factor or parts[1] or parts[5] or "", shifts + parts[2]
+    return factor, shifts
 
 
 def _operand(scanner: Scanner, variables: Variables) -> list[Term]:
-    prefix = scanner.take(_OPERATOR)
-    if prefix and not re.fullmatch(r"c|i|(i?b|i)?[0-9]{1,9}", prefix[1]):
-        raise FormulaError(
-            f"The operator {shown(prefix[0])} is not supported; i., c., ib2. and 2. are. Compute "
-            "a lag, lead or difference as a column beforehand."
-        )
+    operator, shifts = _operators(scanner)
     start, crossed = scanner.position, scanner.text.endswith("#", 0, scanner.position)
     if scanner.take(r"\("):
         with scanner.nested():
-            terms = read_varlist(scanner, variables)
+            terms = _terms(scanner, variables)
         if not terms:
             scanner.fail("a variable")
         scanner.expect(r"\)", "a variable or a closing bracket")
-        if not (prefix or crossed or scanner.peek("#")):
+        if not (operator or shifts or crossed or scanner.peek("#")):
             raise FormulaError(
                 f"{shown(scanner.since(start))} has no '='. Write the endogenous variable and its "
                 "instruments as (d = z), and regressors without brackets."
@@ -96,13 +118,16 @@ def _operand(scanner: Scanner, variables: Variables) -> list[Term]:
         terms = [(Factor(name),) for name in variables.between(ends[1], ends[2])]
     else:
         pattern = scanner.expect(r"(?!~ )[\w*?~]+", "a variable, as in cqiv y x1 x2 (d = z)")[0]
-        if scanner.peek(r"(?<=\w)\((?![^()=]*=)"):
+        if scanner.peek(rf"(?<=\w)(?!{ENDOGENOUS_PART})\("):
             raise FormulaError(
                 f"{shown(pattern + '(...)')} cannot stand among the variables. If it is an option, "
                 "put a comma before the options. If it is a function, compute a column beforehand."
             )
         terms = [(Factor(name),) for name in variables.matching(pattern)]
-    return _applied(prefix[1], terms) if prefix else terms
+    each = read_shifts(shifts)
+    _require_few(len(terms) * len(each))
+    shifted = (tuple(replace(f, shift=f.shift * s) for f in term) for term in terms for s in each)
+    return _applied(operator, shifted)
 
 
 def _require_few(count: int) -> None:

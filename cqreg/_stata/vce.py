@@ -1,14 +1,32 @@
-"""How a command asks for its standard errors: ``vce()``, and the ``bootstrap`` prefix."""
+"""How a command asks for its standard errors: ``vce()``, and the resampling prefixes."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 from cqreg._errors import FormulaError
-from cqreg._stata.options import REPS, SEED, VARIABLE, Options, Value, option
+from cqreg._stata.options import REPS, SEED, Options, Value, option
 from cqreg._stata.scanner import NAME, Scanner, shown
 from cqreg._stata.variables import Variables
 
-_SHORTEST = {"robust": "r", "cluster": "cl", "bootstrap": "boot", "conventional": "conv"}
+_SHORTEST = {
+    "robust": "r", "cluster": "cl", "bootstrap": "boot", "jackknife": "jack",
+    "conventional": "conv",
+}  # fmt: skip
+RESAMPLING = ("bootstrap", "jackknife")
+# Each cluster dimension, as the columns whose cells it is made of.
+Clusters = tuple[tuple[str, ...], ...]
+
+
+def read_cells(text: str, variables: Variables) -> Clusters | None:
+    """A list such as ``firm state#year``."""
+    if not re.fullmatch(rf"(i\.)?{NAME}(( |#)(i\.)?{NAME})*", text):
+        return None
+    cells = ([part.removeprefix("i.") for part in item.split("#")] for item in text.split())
+    return tuple(tuple(map(variables.name, cell)) for cell in cells)
+
+
+CLUSTERS = Value("one variable or two, as in cluster(id) or cluster(firm year)", read_cells)
 
 
 @dataclass(frozen=True)
@@ -16,7 +34,7 @@ class Vce:
     """`kind` is Stata's word for it."""
 
     kind: str
-    cluster: str | None = None
+    cluster: Clusters = ()
     reps: int = 0
     seed: int | None = None
 
@@ -25,17 +43,38 @@ class Vce:
         fit: dict[str, Any] = {"cov_type": cov_type}
         if self.kind == "bootstrap":
             fit = {"cov_type": "pairs_bootstrap", "reps": self.reps, "seed": self.seed}
-        return {k: v for k, v in {**fit, "cluster": self.cluster}.items() if v is not None}
+        elif self.kind == "jackknife":
+            fit = {"cov_type": "jackknife"}
+        cells = ["^".join(cell) for cell in self.cluster]
+        fit["cluster"] = cells if len(cells) > 1 else next(iter(cells), None)
+        return {k: v for k, v in fit.items() if v is not None}
+
+    @property
+    def typed(self) -> str:
+        """The clusters as a command writes them."""
+        return " ".join("#".join(cell) for cell in self.cluster)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Bootstrap(Options):
+class _Jackknife(Options):
+    """Replications reweight the clusters, so they need no new identifiers from ``idcluster()``."""
+
+    name = "jackknife"
+    ignored = {
+        "nodots": "nodots", "dots": "dots", "nowarn": "nowarn", "noheader": "noh",
+        "notable": "notab", "nolegend": "nol", "idcluster": "id", "eclass": "e", "mse": "mse",
+    }  # fmt: skip
+
+    cluster: Clusters = option("cl", CLUSTERS, ())
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Bootstrap(_Jackknife):
     name = "bootstrap"
-    ignored = {"nodots": "nodots", "dots": "dots", "nowarn": "nowarn", "noheader": "noh"}
+    ignored = {k: v for k, v in _Jackknife.ignored.items() if k != "mse"} | {"group": "group"}
 
     reps: int = option("r", REPS, 50)
     seed: int | None = option("seed", SEED)
-    cluster: str | None = option("cl", VARIABLE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,15 +89,17 @@ class _Density(Options):
     )
 
 
-def read_bootstrap(scanner: Scanner, variables: Variables) -> Vce:
+def read_resampling(kind: str, scanner: Scanner, variables: Variables) -> Vce:
+    if kind == "jackknife":
+        return Vce(kind, _Jackknife.read(scanner, variables).get("cluster", ()))
     options = _Bootstrap(**_Bootstrap.read(scanner, variables))
     return Vce("bootstrap", options.cluster, options.reps, options.seed)
 
 
 def a_vce(*own: str) -> Value:
     """The value of ``vce()``: one of a command's `own` words, or one that all commands have."""
-    kinds = (*own, "robust", "cluster", "bootstrap")
-    wanted = f"{', '.join(kinds[:-2])}, cluster and a variable, or bootstrap"
+    kinds = (*own, "robust", "cluster", *RESAMPLING)
+    wanted = f"{', '.join(kinds[:-3])}, cluster and a variable, bootstrap or jackknife"
 
     def read(text: str, variables: Variables) -> Vce | None:
         scanner = Scanner(text)
@@ -66,13 +107,14 @@ def a_vce(*own: str) -> Value:
         meant = (k for k in kinds if k.startswith(typed) and typed.startswith(_SHORTEST.get(k, k)))
         if (kind := next(meant, None)) is None:
             raise FormulaError(f"vce({shown(typed)[1:-1]}) is not supported. It takes {wanted}.")
-        cluster = None
+        cluster: Clusters | None = ()
         if kind == "cluster":
-            cluster = variables.name(scanner.expect(NAME, "a variable, as in vce(cluster id)")[0])
-        if not (scanner.done or scanner.take(",")):
+            listed = scanner.expect(r"[^,]+", "a variable, as in vce(cluster id)")[0]
+            cluster = read_cells(listed.strip(), variables)
+        if cluster is None or not (scanner.done or scanner.take(",")):
             return None
-        if kind == "bootstrap":
-            return read_bootstrap(scanner, variables)
+        if kind in RESAMPLING:
+            return read_resampling(kind, scanner, variables)
         _Density.read(scanner, variables)
         return Vce(kind, cluster)
 

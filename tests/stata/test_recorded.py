@@ -134,6 +134,8 @@ def test_what_stata_19_stores(made_up):
     assert [e[name] for name in ("N_unc", "N_lc", "N_rc", "df_r")] == [64, 34, 22, 118]
     e = cqreg.stata("tobit y x1 x2 [fweight = fw], ll(0)", made_up["tobit"]).e
     assert_allclose([e["N_unc"], e["N_lc"], e["ll"]], [169, 71, -291.2926754])
+    e = cqreg.stata("tobit y x1 x2 [pweight = pw], ll(0)", made_up["tobit"]).e
+    assert_allclose(e["ll"], -185.51483387931887)
     e = cqreg.stata("qreg y x1 x3 [fweight = fw]", made_up["qreg"]).e
     assert_allclose([e["df_r"], e["sum_adev"]], [158, 100.5140658])
     results = cqreg.stata(f"heckman y x1 x2, {SELECT} mills(m)", made_up["heckman"])

@@ -20,7 +20,7 @@ REFUSED = {
     "cqiv alcohol ~ age": "at '~ age'",
     "cqiv alcohol $controls": "macro '$controls'",
     "cqiv alcohol `controls'": "macro",
-    "cqiv alcohol L.age": "'L.' is not supported",
+    "cqiv alcohol L.age": "Pass xtset=",
     "cqiv alcohol ibn.region": "'ibn.' is not supported",
     "cqiv alcohol ib7.region": "never takes",
     "cqiv alcohol ib1.region ib2.region#c.age": "two base levels",

@@ -1,9 +1,7 @@
 """One class for each of Stata's commands, and the reading of a line into one of them."""
 
-from dataclasses import replace
-
 from cqreg._errors import FormulaError
-from cqreg._stata.commands.base import Command, WithVce
+from cqreg._stata.commands.base import Command
 from cqreg._stata.commands.cqiv import Cqiv
 from cqreg._stata.commands.heckman import Heckman
 from cqreg._stata.commands.ivqregress import Ivqregress
@@ -17,20 +15,17 @@ _KINDS: tuple[type[Command], ...] = (Cqiv, Qreg, Sqreg, Bsqreg, Tobit, Ivtobit, 
 _PATTERNS = {
     kind: abbreviated(kind.name, 3 if kind is Tobit else len(kind.name)) for kind in _KINDS
 }
+_INSTEAD = {
+    "by": "Run the command for each group, with if.",
+    "svy": "Write [pweight = w], and bootstrap or jackknife with cluster(psu). That ignores "
+    "strata, so the errors tend to be larger.",
+}
 
 
 def read_command(text: object, variables: Variables) -> Command:
     scanner = Scanner(one_line(text).removeprefix(".").lstrip())
-    bootstrap = read_prefixes(scanner, variables)
-    command = _read_name(scanner).from_text(scanner, variables)
-    if bootstrap is None:
-        return command
-    if not isinstance(command, WithVce):
-        raise FormulaError(
-            f"'bootstrap' before {command.name} is not supported. Leave the prefix out: "
-            f"{command.name} has a bootstrap of its own."
-        )
-    return replace(command, prefix=bootstrap)
+    fields = read_prefixes(scanner, variables)
+    return _read_name(scanner).from_text(scanner, variables, **fields)
 
 
 def _read_name(scanner: Scanner) -> type[Command]:
@@ -38,9 +33,10 @@ def _read_name(scanner: Scanner) -> type[Command]:
         if scanner.take(pattern):
             return kind
     if before := scanner.peek(rf"([^:]*:)\s*({'|'.join(_PATTERNS.values())})"):
+        advice = (hint for start, hint in _INSTEAD.items() if before[1].startswith(start))
         raise FormulaError(
-            f"{shown(before[1])} before {before[2]} is not supported. Use if in place of by:, and "
-            "[pweight = w] with vce(cluster psu) in place of svy:."
+            f"{shown(before[1])} before {before[2]} is not supported. "
+            f"{next(advice, 'The prefixes that are run are bootstrap: and jackknife:.')}"
         )
     found, names = scanner.peek(r"\S+"), ", ".join(kind.name for kind in _KINDS)
     opening = f"The command {shown(found[0])} is not supported" if found else "The command is empty"

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
+from cqreg._design.encoder import CollinearError
 from cqreg._errors import FormulaError
 from cqreg._inference.estimates import Estimates
 from cqreg._stata.call import Call
-from cqreg._stata.options import VARIABLE, Options, a_number, option, switch
+from cqreg._stata.collinear import omission
+from cqreg._stata.options import Options, a_number, option, switch
 from cqreg._stata.parts import Parts, read_parts
 from cqreg._stata.scanner import Scanner
 from cqreg._stata.stored import StataCommandResults
 from cqreg._stata.variables import Variables
-from cqreg._stata.vce import Vce
+from cqreg._stata.vce import CLUSTERS, RESAMPLING, Clusters, Vce
 
 Stored = dict[str, float | str | None]
 
@@ -28,11 +30,14 @@ DISPLAY = {
     "nopvalues": "nopv", "noomitted": "noomit", "vsquish": "vsquish", "noemptycells": "noempty",
     "baselevels": "base", "allbaselevels": "allbase", "nofvlabel": "nofvlab",
     "cformat": "cformat", "pformat": "pformat", "sformat": "sformat", "nolstretch": "nolstretch",
-    "coeflegend": "coefl", "nocnsreport": "nocnsr",
+    "coeflegend": "coefl", "nocnsreport": "nocnsr", "fvwrap": "fvwrap", "fvwrapon": "fvwrapon",
+    "notable": "notab",
 }  # fmt: skip
 SEARCH = {
     "iterate": "iter", "difficult": "dif", "technique": "tech", "tolerance": "tol",
     "ltolerance": "ltol", "nrtolerance": "nrtol", "nonrtolerance": "nonrtol", "trace": "tr",
+    "gradient": "grad", "showstep": "showstep", "hessian": "hess", "showtolerance": "showtol",
+    "qtolerance": "qtol", "from": "from",
 }  # fmt: skip
 
 
@@ -52,6 +57,7 @@ class Command(Options, ABC):
 
     `instrumented` says whether it needs or refuses a ``(d = z)`` part, or takes either (None).
     The models' messages name Python arguments: `words` has patterns for them, and the command's.
+    `prefix` and `version` come from what stands before it. `omitted` are collinear columns.
     """
 
     results: ClassVar[type[StataCommandResults]]
@@ -63,6 +69,9 @@ class Command(Options, ABC):
 
     text: str
     parts: Parts
+    prefix: Vce | None = None
+    version: int | None = None
+    omitted: tuple[str, ...] = ()
     level: float = option("l", _LEVEL, 95)
 
     @classmethod
@@ -90,6 +99,32 @@ class Command(Options, ABC):
     @abstractmethod
     def call(self) -> Call: ...
 
+    def omitting(self, error: CollinearError) -> Command | None:
+        """The command less one of these columns, on the same rows. None if none of them can go."""
+        parts = self.parts
+        found = omission(error, parts.regressors + parts.instruments, parts.variables)
+        if found is None:
+            return None
+        name, rewrite = found
+        regressors, instruments = rewrite(parts.regressors), rewrite(parts.instruments)
+        if len(instruments) < len(parts.endogenous) <= len(parts.instruments):
+            return None
+        parts = replace(parts, regressors=regressors, instruments=instruments)
+        return self._less(name, parts, parts.names)
+
+    def _less(self, name: str, parts: Parts, needed: Iterable[str], unless: str = "") -> Command:
+        gaps = [each for each in needed if parts.variables.column(each).hasnans]
+        required = [f"(!missing({each}){unless})" for each in gaps]
+        parts = replace(parts, required=tuple(dict.fromkeys([*parts.required, *required])))
+        return replace(self, parts=parts, omitted=(*self.omitted, name))
+
+    def log_likelihood(self, results: Any) -> float:
+        """cqreg scales weights to average 1. Stata does so only with aweights."""
+        weights, llf = self.parts.weights, float(results.llf)
+        if weights is None or self.parts.weight_kind != "pw":
+            return llf
+        return llf * float(weights.values[results._model._setup.sample.rows].mean())
+
     def remarks(self) -> list[str]:
         """What to warn of before fitting."""
         return []
@@ -112,25 +147,24 @@ class WithVce(Command):
 
     cov_types: ClassVar[Mapping[str, str | None]]
 
-    prefix: Vce | None = None
     vce: Vce | None = None
     robust: bool = switch("r")
-    cluster: str | None = option("cl", VARIABLE)
+    cluster: Clusters = option("cl", CLUSTERS, ())
 
     def __post_init__(self) -> None:
-        if self.vce and (self.vce.cluster or self.vce.kind not in ("robust", "bootstrap")):
+        if self.vce and (self.vce.cluster or self.vce.kind not in ("robust", *RESAMPLING)):
             self.refuse_both("vce", "cluster")
         if self.vce and self.vce.kind not in ("robust", "cluster"):
             self.refuse_both("vce", "robust")
 
     @property
     def errors(self) -> Vce:
-        """Sampling weights make robust errors the default, and a bootstrap takes any clusters."""
+        """Sampling weights make robust errors the default, and resampling takes any clusters."""
         robust = self.robust or self.parts.weight_kind == "pw"
         own = self.vce or Vce("robust" if robust else next(iter(self.cov_types)))
         errors = self.prefix or own
         cluster = errors.cluster or own.cluster or self.cluster
-        if errors.kind == "bootstrap":
+        if errors.kind in RESAMPLING:
             return replace(errors, cluster=cluster)
         return Vce("cluster", cluster) if cluster else errors
 
@@ -141,4 +175,4 @@ class WithVce(Command):
 
     def stored(self, results: Any) -> Stored:
         errors = self.errors
-        return {**super().stored(results), "vce": errors.kind, "clustvar": errors.cluster or ""}
+        return {**super().stored(results), "vce": errors.kind, "clustvar": errors.typed}

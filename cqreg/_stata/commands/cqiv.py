@@ -28,6 +28,7 @@ from cqreg._stata.scanner import Scanner
 from cqreg._stata.stored import ROBUSTNESS, StataResults
 from cqreg._stata.variables import Variables
 from cqreg._stata.varlist import formula_terms, read_varlist
+from cqreg._stata.vce import CLUSTERS, Clusters, Vce
 from cqreg.first_stage import Distribution, Quantile
 
 
@@ -55,7 +56,8 @@ _ELSEWHERE = {
     "seed": "Write setseed().",
     "vce": "Write confidence(weightboot), and cluster() if there are clusters.",
     "robust": "For standard errors, write confidence(weightboot).",
-    "noconstant": "For a model without a constant, call cqreg.cqiv('y ~ 0 + x', data).",
+    "noconstant": "For a model without a constant, call cqreg.cqiv('y ~ 0 + x', data, "
+    "convention='stata').",
 }
 _WORDS = {
     r"\b(?:left=, )?(?:left|right)=(-?[0-9.]+(?:e[-+][0-9]+)?(?<!\.))?": r"censorpt(\1)",
@@ -88,12 +90,21 @@ class Cqiv(Command):
     drop2: float = option("drop2", _PERCENT, 3)
     viewlog: bool = switch("v")
     confidence: str = option("co", _CONFIDENCE, "no")
-    cluster: str | None = option("cl", VARIABLE)
+    cluster: Clusters = option("cl", CLUSTERS, ())
     bootreps: int = option("b", REPS, 100)
     setseed: int = option("s", SEED, 777)
     norobust: bool = switch("no")
 
     def __post_init__(self) -> None:
+        if self.prefix:
+            errors = self.prefix
+            same = f"confidence(boot) bootreps({errors.reps or 100})"
+            same += f" setseed({errors.seed})" * (errors.seed is not None)
+            same += f" cluster({errors.typed})" * bool(errors.cluster)
+            raise FormulaError(
+                f"{errors.kind!r} before cqiv is not supported. For its own bootstrap, put these "
+                f"options in the prefix's place: {same}."
+            )
         self.refuse_both("censorpt", "censorvar")
         self.refuse_both("firstvar", "exclude")
         if self.exogenous and self.parts.endogenous:
@@ -231,5 +242,5 @@ class Cqiv(Command):
         if self.confidence != "no":
             fit.update(reps=self.bootreps, seed=self.setseed)
         if "cluster" in self._effective:
-            fit["cluster"] = self.cluster
+            fit.update(Vce("cluster", self.cluster).fitting(None))
         return fit

@@ -1,15 +1,16 @@
 """``heckman``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cqreg._design.encoder import CollinearError
 from cqreg._errors import DataError, FormulaError
 from cqreg._models.normal import heckman
 from cqreg._stata.call import Call, Computed, column
-from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Stored, WithVce
-from cqreg._stata.expressions import numbers_in
+from cqreg._stata.collinear import omission
+from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Command, Stored, WithVce
 from cqreg._stata.options import TEXT, Options, Value, option, switch
 from cqreg._stata.parts import summed
 from cqreg._stata.scanner import NAME, Scanner
@@ -27,16 +28,20 @@ class _Selection(Options):
 
     outcome: str | None
     terms: list[str]
+    names: list[str]
     noconstant: bool = switch("noc")
 
 
 def _selection(text: str, variables: Variables) -> _Selection | None:
     scanner = Scanner(text)
     outcome = variables.name(found[1]) if (found := scanner.take(rf"({NAME})\s*=")) else None
-    terms = formula_terms(read_varlist(scanner, variables), variables)
+    listed = read_varlist(scanner, variables)
+    terms, names = formula_terms(listed, variables), [f.name for term in listed for f in term]
     if not terms or not (scanner.done or scanner.take(",")):
         return None
-    return _Selection(outcome=outcome, terms=terms, **_Selection.read(scanner, variables))
+    return _Selection(
+        outcome=outcome, terms=terms, names=names, **_Selection.read(scanner, variables)
+    )
 
 
 _SELECTION = Value("the selection equation, as in select(works = z1 z2)", _selection)
@@ -75,13 +80,28 @@ class Heckman(WithVce):
             "heckman", heckman.Heckman.from_formula, self.parts, formula, model, fit, columns
         )
 
+    def omitting(self, error: CollinearError) -> Command | None:
+        """Only selected rows need the outcome equation's variables."""
+        parts, select, in_outcome = self.parts, self.select, "In the outcome equation" in str(error)
+        assert select is not None
+        found = omission(error, parts.regressors if in_outcome else select.terms, parts.variables)
+        if found is None:
+            return None
+        name, rewrite = found
+        if in_outcome:
+            parts = replace(parts, regressors=rewrite(parts.regressors))
+            unselected = f"{select.outcome} == 0" if select.outcome else f"missing({parts.outcome})"
+            return self._less(name, parts, parts.names[1:], f" | {unselected}")
+        shorter = replace(self, select=replace(select, terms=rewrite(select.terms)))
+        return shorter._less(name, parts, select.names)
+
     def additions(self, results: Any) -> Additions:
         name = self.mills or self.nshazard
         return Additions([f"The data gets no column {name}: see res.mills."] if name else [])
 
     def stored(self, results: Any) -> Stored:
         own = {"rho": results.rho, "sigma": results.sigma, "lambda": results.rho * results.sigma}
-        own.update(method="ml", ll=results.llf)
+        own.update(method="ml", ll=self.log_likelihood(results))
         if self.twostep:
             vce = self.errors.kind.replace("oim", "conventional")
             own.update(method="two-step", ll=None, vce=vce)
@@ -91,7 +111,7 @@ class Heckman(WithVce):
         """The selection equation's outcome, and any column that has to be made for it."""
         variables = self.parts.variables
         if name is not None:
-            values = numbers_in(variables, name)
+            values = variables.numbers(name)
             binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
             return quoted(name) if binary else f"I({quoted(name)} != 0)", {}
         name, y = "is_observed", column(self.parts, self.parts.outcome)

@@ -14,14 +14,14 @@ from cqreg._stata.variables import Variables
 from cqreg._stata.vce import Vce, a_vce
 
 _METHODS = {"iqr": "inverse", "smooth": "smoothed"}
-_GRID = {"ngrid": "ngrid", "noadaptive": "noadapt", "ztolerance": "ztol"}
+_GRID = {"ngrid": "ng", "initgrid": "initg", "noadaptive": "noadapt", "ztolerance": "ztol"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ivqregress(WithVce):
     name, results, instrumented, discrete = "ivqregress", StataIVQRResults, True, True
     ignored, weight_kinds = {**DISPLAY, **SEARCH, **_GRID, "nosearchbwidth": "nosearchb"}, ()
-    cov_types = {"robust": None}
+    cov_types, repeatable = {"robust": None}, ("bound",)
     words = {
         "method='inverse'": "ivqregress iqr",
         "(?:add )?method='smoothed'": "ivqregress smooth",

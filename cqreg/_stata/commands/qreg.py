@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cqreg._errors import FormulaError
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._stata.call import Call, share
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Command, Stored, WithVce
@@ -49,11 +50,29 @@ def _stored(results: Any) -> Stored:
 class Qreg(WithVce):
     name, results, ignored = "qreg", StataQregResults, _IGNORED
     cov_types = {"iid": "iid", "robust": "nid", "cluster": "analytic"}
-    words = {"cov_type='nid'": "vce(robust)", "cov_type='pairs_bootstrap'": "bsqreg"}
-    hints = {"reps": "Write bsqreg.", "quantiles": "For several, use sqreg."}
+    words = {"cov_type='nid'": "vce(robust)"}
+    hints = {
+        "reps": "Write vce(bootstrap, reps(200)), with cluster() inside it for any clusters.",
+        "quantiles": "For several, use sqreg.",
+    }
 
     quantile: float = option("q", _QUANTILE, 0.5)
     vce: Vce | None = option("vce", a_vce("iid"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.parts.weight_kind == "pw" and self.errors.kind == "iid":
+            raise FormulaError(
+                "vce(iid) is not allowed with pweights, as in Stata: those errors do not hold "
+                "under sampling weights. Write vce(robust)."
+            )
+
+    def remarks(self) -> list[str]:
+        text = (
+            f"Under version {self.version}, Stata's qreg computes its standard errors in an older "
+            "way. These are the errors of Stata 13 and later; the coefficients are the same."
+        )
+        return [text] if self.version and self.version < 13 and self.errors.kind == "iid" else []
 
     def call(self) -> Call:
         inference = self.inference
@@ -69,17 +88,22 @@ class Qreg(WithVce):
 class _Bootstrapped(Command):
     results, ignored, weight_kinds = StataQregResults, _IGNORED, ()
     hints = {
-        "seed": "For other draws, run res.python with seed= in its fit.",
-        **dict.fromkeys(("vce", "cluster"), "Write bootstrap, cluster(id): qreg ..."),
+        "seed": "Write bootstrap, reps(200) seed(1): COMMAND ...",
+        **dict.fromkeys(("vce", "cluster"), "Write bootstrap, reps(200) cluster(id): COMMAND ..."),
     }
 
     reps: int = option("r", REPS, 20)
 
+    @property
+    def errors(self) -> Vce:
+        """A prefix's replications take the place of the command's own."""
+        return self.prefix or Vce("bootstrap", reps=self.reps)
+
     def _call(self, q: float | list[float]) -> Call:
-        return _call(self.parts, q, {"cov_type": "pairs_bootstrap", "reps": self.reps})
+        return _call(self.parts, q, self.errors.fitting(None))
 
     def stored(self, results: Any) -> Stored:
-        return {**super().stored(results), **_stored(results), "reps": self.reps}
+        return {**super().stored(results), **_stored(results), "reps": self.errors.reps}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from cqreg._errors import DataError, FormulaError
 from cqreg._models.normal import tobit
 from cqreg._stata.call import Call, Computed, column, keywords
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Stored, WithVce
-from cqreg._stata.expressions import numbers_in
-from cqreg._stata.numlist import number
+from cqreg._stata.expressions import constant
 from cqreg._stata.options import VARIABLE, Value, option, plain, switch
 from cqreg._stata.stored import StataTobitResults
 from cqreg._stata.variables import Variables
@@ -25,7 +25,7 @@ _EXTREME, _MISSING = "", "."
 
 
 def _limit(text: str, variables: Variables) -> Limit:
-    if (value := number(text)) is not None:
+    if (value := constant(text)) is not None:
         return plain(value)
     return text if text == _MISSING else VARIABLE.read(text, variables)
 
@@ -74,7 +74,7 @@ class _Censored(WithVce):
             "N_rc": above,
             "llopt": self._limits[0],
             "ulopt": self._limits[1],
-            "ll": results.llf,
+            "ll": self.log_likelihood(results),
         }
 
     def _fitting(self) -> dict[str, Any]:
@@ -83,10 +83,10 @@ class _Censored(WithVce):
     @cached_property
     def _sample(self) -> Mask:
         limits = (c for c in (self.ll, self.ul) if isinstance(c, str) and c != _MISSING)
-        return self.parts.sample((self.errors.cluster, *limits))
+        return self.parts.sample((*chain(*self.errors.cluster), *limits))
 
     def _in_sample(self, name: str) -> Array:
-        values: Array = numbers_in(self.parts.variables, name)[self._sample]
+        values: Array = self.parts.variables.numbers(name)[self._sample]
         return values
 
     @cached_property
