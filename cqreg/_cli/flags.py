@@ -123,9 +123,18 @@ _MODEL_GROUPS = {
         Flag("missing", "ACTION", "drop incomplete rows (default), or raise an error"),
     ),
     "inference": (
-        Flag("cov_type", "KIND", "weighted_bootstrap, pairs_bootstrap, analytic, robust or none"),
+        Flag(
+            "cov_type",
+            "KIND",
+            "weighted_bootstrap, pairs_bootstrap, jackknife, analytic, robust or none",
+        ),
         Flag("reps", "N", "bootstrap replications (default: 200)", whole),
-        Flag("cluster", "COLUMN", "each row's cluster, or 'none' not to cluster", _cluster),
+        Flag(
+            "cluster",
+            "COLUMN",
+            "each row's cluster: 'a + b' for two ways, 'a^b' for cells, 'none' not to cluster",
+            _cluster,
+        ),
         Flag("seed", "N", "the seed of the bootstrap (default: 777)", whole),
         Flag("refit", "KIND", "what a replication repeats: full (default), one-step or fixed"),
         *RUNNING,

@@ -1,5 +1,6 @@
 """Let a column be named in another letter case, where only one column can be meant."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
@@ -45,3 +46,4 @@ def _names(formula: str, options: Mapping[str, Any]) -> Iterator[str]:
                 yield unalias(word)
     yield from derived
     yield from (options[key] for key in _COLUMNS if isinstance(options.get(key), str))
+    yield from (name.strip() for name in re.split("[+:^]", options.get("cluster") or ""))

@@ -1,5 +1,6 @@
 """Read the `cluster` argument of `fit`."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,8 @@ from cqreg._design.sample import Sample
 from cqreg._errors import DataError
 from cqreg._support.arrays import Positions
 
-_TWO_WAY = (
-    "cluster takes one column: two-way clustering is not available. Choose the "
-    "coarser grouping, or make one column of both."
-)
+# These signs count only outside back quotes.
+_WAYS, _CELLS = (re.compile(rf"[{signs}](?=(?:[^`]*`[^`]*`)*[^`]*$)") for signs in ("+", ":^"))
 
 
 @dataclass(frozen=True)
@@ -44,19 +43,54 @@ class Source:
         return now
 
 
-def cluster_labels(cluster: Any, sample: Sample, source: Source | pd.DataFrame | None) -> pd.Series:
-    """Each sample row's label, from a column of the data or of the sample alone.
+def split_ways(cluster: Any) -> list[Any]:
+    """The argument's part for each way of clustering, where it is not itself a column's name."""
+    if isinstance(cluster, str):
+        return [way.strip() for way in _WAYS.split(cluster)]
+    few = isinstance(cluster, list | tuple) and 0 < len(cluster) < 4
+    if few and all(isinstance(way, str) or len(cols.shape_of(way)) == 1 for way in cluster):
+        return list(cluster)
+    if isinstance(cluster, pd.DataFrame):
+        return [column for _, column in cluster.items()]
+    shape = cols.shape_of(cluster)
+    if len(shape) == 2 and shape[1] > 1:
+        if isinstance(cluster, np.ndarray):
+            return list(cluster.T)
+        table = (
+            pd.DataFrame(cluster) if isinstance(cluster, list | tuple) else cols.as_frame(cluster)
+        )
+        return [column.array for _, column in table.items()]
+    return [cluster]
 
-    A model that was saved has no `source`.
-    """
-    if isinstance(cluster, list | tuple) and 0 < len(cluster) < 4 and isinstance(cluster[0], str):
-        if len(cluster) > 1:
-            raise DataError(_TWO_WAY)
-        cluster = cluster[0]
-    if len(shape := cols.shape_of(cluster)) == 2 and shape[1] > 1:
-        raise DataError(_TWO_WAY)
-    frame = source.frame if isinstance(source, Source) else source
-    if isinstance(source, Source) and isinstance(cluster, str):
+
+def cluster_labels(cluster: Any, sample: Sample, source: Source | None) -> pd.DataFrame:
+    """Each sample row's label, with a column for each way. A saved model has no `source`."""
+
+    def is_column(name: object) -> bool:
+        if not isinstance(name, str) or source is None:
+            return isinstance(name, str) and (name in sample.columns or name in sample.index.names)
+        return cols.has_column(source.with_column(name, sample), name)
+
+    def labels(way: Any) -> pd.Series:
+        if not isinstance(way, str) or is_column(way):
+            return _column(way, sample, source)
+        names = [name.strip().removeprefix("`").removesuffix("`") for name in _CELLS.split(way)]
+        columns = [_column(name, sample, source) for name in names]
+        return columns[0] if len(columns) == 1 else _cells(columns)
+
+    ways = [cluster] if is_column(cluster) else split_ways(cluster)
+    if not 0 < len(ways) <= 2:
+        raise DataError(
+            f"cluster has {len(ways)} columns, and errors can be clustered in one way or two. "
+            "Leave out any that is nested in another, or write 'a^b' for the cells of a and b."
+        )
+    return pd.DataFrame({k: labels(way).array for k, way in enumerate(ways)})
+
+
+def _column(cluster: Any, sample: Sample, source: Source | None) -> pd.Series:
+    """From a column of the data, or of the sample alone."""
+    frame = source and source.frame
+    if source and isinstance(cluster, str):
         frame = source.with_column(cluster, sample)
     on_sample = cols.shape_of(cluster)[:1] == (len(sample),)
     if frame is None or (on_sample and len(sample) < len(frame)):
@@ -65,16 +99,30 @@ def cluster_labels(cluster: Any, sample: Sample, source: Source | pd.DataFrame |
     return cols.argument_column(frame, cluster, "cluster")[sample.rows]
 
 
-def cluster_numbers(labels: pd.Series) -> Positions:
-    """Number the clusters in the order of their labels, so that row order changes no draw."""
+def _cells(columns: list[pd.Series]) -> pd.Series:
+    """A number for each combination of labels, and NaN where one is missing."""
+    known = ~np.any([cols.is_missing(column) for column in columns], axis=0)
+    cells, numbers = np.full(len(known), np.nan), np.zeros(np.count_nonzero(known), np.int64)
+    for codes in (_codes(column[known]) for column in columns):
+        numbers = pd.factorize(numbers * (codes.max(initial=0) + 1) + codes, sort=True)[0]
+    cells[known] = numbers
+    return pd.Series(cells)
+
+
+def _codes(labels: pd.Series) -> Positions:
+    """Numbers in the order of the labels, so that the order of the rows changes no draw."""
     cols.warn_of_merged_codes(labels, "cluster")
-    codes, distinct = pd.factorize(
-        labels.astype(str) if labels.dtype == object else labels, sort=True
-    )
-    if len(distinct) < 2:
-        found = "a single value" if len(distinct) else "only missing values"
-        raise DataError(
-            f"cluster has {found} in the sample, and clustered errors need many clusters. "
-            "Choose a finer grouping, or leave cluster out."
-        )
+    codes = pd.factorize(labels.astype(str) if labels.dtype == object else labels, sort=True)[0]
     return np.asarray(codes, dtype=np.int64)
+
+
+def cluster_numbers(labels: pd.DataFrame) -> Positions:
+    """Each row's cluster, counted from zero: (nobs,), or (nobs, 2) for two ways."""
+    ways = [_codes(column) for _, column in labels.items()]
+    if min(way.max(initial=0) for way in ways) < 1:
+        found = "a single value" if len(labels) else "only missing values"
+        raise DataError(
+            f"{'One way of ' * (len(ways) > 1)}cluster has {found} in the sample, and clustered "
+            "errors need many clusters. Choose a finer grouping, or leave cluster out."
+        )
+    return ways[0] if len(ways) == 1 else np.column_stack(ways)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from cqreg._design import columns as cols
 from cqreg._design import portable
 from cqreg._design.absorbed import without_singletons
@@ -124,7 +126,7 @@ class Setup:
         if cluster is None or cluster is False:
             return self, None
         sample, labels = self.sample, cluster_labels(cluster, self.sample, self.source)
-        known = ~cols.is_missing(labels)
+        known = ~np.any([cols.is_missing(way) for _, way in labels.items()], axis=0)
         if lost := int((~known).sum()):
             if self.missing == "raise":
                 raise DataError(

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from cqreg._design.encoder import require_finite
 from cqreg._design.limits import Limits
@@ -15,7 +14,7 @@ from cqreg._effects.predictor import FittedEquation, Rows
 from cqreg._effects.responses import Clipped, Latent
 from cqreg._errors import DataError
 from cqreg._fit.record import RowResults
-from cqreg._inference.estimates import Estimates
+from cqreg._inference.estimates import Estimates, critical_value
 from cqreg._inference.propagation import Probes
 from cqreg._support import checks
 from cqreg._support.arrays import Array, blocks
@@ -42,6 +41,8 @@ class Prediction(Advising):
         statsmodels' names for them.
     """
 
+    _degrees: Array | None = None
+
     predicted_mean, se_mean = alias("predicted"), alias("se")
     _advice = by_name(
         {"se_obs var_resid": "For one outcome's range, predict a low and a high quantile."}
@@ -52,12 +53,16 @@ class Prediction(Advising):
     ) -> None:
         rows, response = _rows(equation, data, vrank), equation.response
         self._estimates, self._index = equation.estimates, rows.index
-        self._values, self._errors = _evaluate(equation, rows, rearrange, with_errors=True)
+        self._values, self._errors, self._degrees = _evaluate(
+            equation, rows, rearrange, with_errors=True
+        )
         self._centre, self._spread = self._values, self._errors
         if isinstance(response, Clipped):
             # The interval of a censored quantile is that of the latent one, censored.
             latent = replace(equation, response=Latent(""))
-            self._centre, self._spread = _evaluate(latent, rows, rearrange, with_errors=True)
+            self._centre, self._spread, self._degrees = _evaluate(
+                latent, rows, rearrange, with_errors=True
+            )
         bounds = response.bounds(equation.predictor.limits(rows, response))
         self._bounds = np.full((2, len(self._index)), np.nan)
         self._bounds[0, rows.present] = bounds.lower
@@ -69,9 +74,9 @@ class Prediction(Advising):
         """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
 
         With a sequence of quantiles the rows are by quantile, and then as in the data. The
-        intervals are normal ones, cut back to the range that the prediction lies in.
+        intervals are normal ones, or t where the fit's are, cut back to the prediction's range.
         """
-        reach = -ndtri(checks.share("alpha", alpha) / 2) * self._spread
+        reach = critical_value(checks.share("alpha", alpha), self._degrees) * self._spread
         low, high = (np.clip(self._centre + sign * reach, *self._bounds) for sign in (-1, 1))
         frames = [
             pd.DataFrame(
@@ -127,12 +132,13 @@ def _rows(equation: FittedEquation, data: object, vrank: object) -> Rows:
 
 def _evaluate(
     equation: FittedEquation, rows: Rows, rearrange: bool, *, with_errors: bool
-) -> tuple[Array, Array]:
-    """Values and standard errors by quantile and row; NaN where they are not determined."""
+) -> tuple[Array, Array, Array | None]:
+    """Values, errors and any degrees of freedom, by quantile and row; NaN where not determined."""
     predictor, estimates, response = equation.predictor, equation.estimates, equation.response
     values, errors = np.full((2, len(estimates.values), len(rows.index)), np.nan)
+    degrees = errors.copy() if with_errors and estimates.freedom else None
     if not len(rows):
-        return values, errors
+        return values, errors, degrees
     if not with_errors:
         estimates = replace(estimates, draws=None, analytic=None)
     probes = Probes.around(estimates, smooth=response.smooth)
@@ -148,10 +154,12 @@ def _evaluate(
         values[:, places[block]] = outputs[:, 0]
         if with_errors:
             errors[:, places[block]] = [probes.errors(line) for line in outputs]
+        if degrees is not None:
+            degrees[:, places[block]] = [probes.degrees(*line) for line in enumerate(outputs)]
         if with_errors and own:
             added = np.sqrt(own.variances) * (limits[block].margin(outputs[:, 0]) > 0)
             errors[:, places[block]] = np.hypot(errors[:, places[block]], added)
-    return values, errors
+    return values, errors, degrees
 
 
 def _levels(

@@ -19,6 +19,7 @@ from cqreg._errors import (
 from cqreg._fit.record import FirstStageRecord
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.instruments import Strength, instrument_strength
+from cqreg._inference.two_way import ways
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
 from cqreg.first_stage import OLS
@@ -105,7 +106,7 @@ def _strength(
         return instrument_strength(data, n_excluded, design.weights, clusters)
     data = replace(data, endogenous=absorbed.within(data.endogenous[None])[0])
     # Effects that are nested in clusters cost no degrees of freedom.
-    nested = clusters is not None and absorbed.factors.is_nested_in(clusters)
+    nested = clusters is not None and any(map(absorbed.factors.is_nested_in, ways(clusters)))
     effects = absorbed.n_effects - (absorbed.factors.n_groups if nested else 1)
     found = instrument_strength(data, n_excluded, design.weights, clusters, effects)
     return replace(found, coefficients=found.coefficients[1:], errors=found.errors[1:])

@@ -14,7 +14,7 @@ from cqreg._fit.spellings import own_spelling
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 
-COV_TYPES = ("weighted_bootstrap", "pairs_bootstrap", "analytic", "none")
+COV_TYPES = ("weighted_bootstrap", "pairs_bootstrap", "jackknife", "analytic", "none")
 
 _Value = TypeVar("_Value")
 

@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from cqreg._design.clusters import split_ways
 from cqreg._design.design import Design
 from cqreg._errors import (
     NotIdentifiedError,
     NotIdentifiedWarning,
-    SpecificationWarning,
     warn,
 )
 from cqreg._fit import describe
+from cqreg._fit.clusters import cluster_notes, left_out_groups, with_jackknife
 from cqreg._fit.first_stage import record_first_stage
 from cqreg._fit.options import Inference
 from cqreg._fit.record import Record
@@ -23,11 +24,11 @@ from cqreg._fit.support import support
 from cqreg._fit.uncertainty import uncertainty_notes
 from cqreg._inference.bootstrap import Resampler, bootstrap
 from cqreg._inference.estimates import Caveat, Estimates
+from cqreg._inference.freedom import Freedom
+from cqreg._inference.two_way import cluster_counts, clustered
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing
 from cqreg._support.memory import require_memory
-
-_FEW_CLUSTERS = 20
 
 
 def require_room(design: Design, inference: Inference, n_quantiles: int) -> None:
@@ -62,17 +63,22 @@ def make_record(
     notes += basis.notes
     first_stage, first_stage_notes = record_first_stage(design, solution, clusters)
     before = [*first_stage_notes, *solution.notes, *notes]
-    if inference.cov_type != "none":
-        before += _cluster_notes(clusters)
+    if clusters is not None and inference.cov_type != "none":
+        before += cluster_notes(design, solution, clusters, inference.cov_type, basis.named)
     _give_warnings(before)
 
     many = bool(solution.quantiles and solution.quantiles.many)
     estimates = Estimates(
         solution.names, solution.values, levels, many, seed=inference.seed, lone=basis.lone
     )
-    estimates = with_uncertainty(estimates, design, solution, inference, clusters)
+    groups, left_out = [], None
+    if inference.cov_type == "jackknife":
+        groups = left_out_groups(design, solution, clusters, inference.seed)
+        estimates, left_out = with_jackknife(estimates, design, solution, inference, groups)
+    else:
+        estimates = with_uncertainty(estimates, design, solution, inference, clusters)
     n_reported = len(solution.names) - solution.n_ancillary
-    failed, after = uncertainty_notes(estimates.take(range(n_reported)), nulls, inference)
+    failed, after = uncertainty_notes(estimates.take(range(n_reported)), nulls, inference, left_out)
     _give_warnings(after)
     caveats = (
         Caveat(note.text, note.category.__name__, note.q and float(note.q))
@@ -84,7 +90,7 @@ def make_record(
     kept = solution.controls.kept if solution.controls else None
     nobs = design.whole.nobs if kept is None else int(kept.sum())
     facts = [*describe.facts(design, solution, nobs), *solution.facts]
-    facts.append(("Inference", _inference_fact(inference, clusters)))
+    facts.append(("Inference", inference_fact(inference, clusters, groups)))
     return Record(
         solution.title,
         estimates,
@@ -165,16 +171,6 @@ def _identification_notes(
     return notes
 
 
-def _cluster_notes(clusters: Positions | None) -> list[Note]:
-    if clusters is None or (count := int(clusters.max()) + 1) >= _FEW_CLUSTERS:
-        return []
-    text = (
-        f"There are only {count} clusters. With fewer than about {_FEW_CLUSTERS}, clustered "
-        "errors tend to be too small: read them with care, or cluster at a finer level."
-    )
-    return [Note(text, SpecificationWarning)]
-
-
 def with_uncertainty(
     estimates: Estimates,
     design: Design,
@@ -182,6 +178,7 @@ def with_uncertainty(
     inference: Inference,
     clusters: Positions | None,
 ) -> Estimates:
+    """By a bootstrap or a formula."""
     values = estimates.values
     lines = ~np.isnan(values).all(axis=1)
     if inference.bootstraps:
@@ -196,7 +193,9 @@ def with_uncertainty(
         )
         draws = np.full((inference.reps, *values.shape), np.nan)
         draws[:, lines] = bootstrap(resampler, inference.reps, inference.n_jobs, inference.progress)
-        return replace(estimates, draws=np.where(np.isnan(values), np.nan, draws))
+        return replace(
+            estimates, draws=np.where(np.isnan(values), np.nan, draws), freedom=freedom_of(clusters)
+        )
     if inference.cov_type == "none":
         return estimates
     return with_analytic_covariance(estimates, solution, clusters)
@@ -209,17 +208,39 @@ def with_analytic_covariance(
     lines = ~np.isnan(values).all(axis=1)
     covariance, known = np.zeros((values.size,) * 2), np.repeat(lines, values.shape[1])
     if known.any():
-        covariance[np.ix_(known, known)] = solution.covariance(clusters)
+        covariance[np.ix_(known, known)] = (
+            solution.covariance(None)
+            if clusters is None
+            else clustered(solution.covariance, clusters, values.shape[1])
+        )
     unknown = np.isnan(values.ravel())
     covariance[unknown] = covariance[:, unknown] = np.nan
-    return replace(estimates, analytic=covariance)
+    return replace(estimates, analytic=covariance, freedom=freedom_of(clusters))
 
 
-def _inference_fact(inference: Inference, clusters: Positions | None) -> str:
+def freedom_of(clusters: Positions | None) -> Freedom | None:
+    """Two-way errors have the degrees of freedom of the way with fewer clusters."""
+    if clusters is None or clusters.ndim == 1:
+        return None
+    return Freedom(min(cluster_counts(clusters)) - 1.0)
+
+
+def inference_fact(
+    inference: Inference, clusters: Positions | None, groups: Sequence[Positions] = ()
+) -> str:
+    """`groups` are those that a jackknife left out."""
     text = inference.cov_type.replace("_", " ")
     if inference.bootstraps:
         text += f", {counted(inference.reps, 'replication')}, seed {inference.seed}"
-    if clusters is not None and inference.cov_type != "none":
-        by = f" of {inference.cluster}" if isinstance(inference.cluster, str) else ""
-        text += f", {counted(int(clusters.max()) + 1, 'cluster')}{by}"
+    counts = [] if clusters is None else cluster_counts(clusters)
+    if counts and inference.cov_type != "none":
+        names = [inference.cluster] if len(counts) == 1 else split_ways(inference.cluster)
+        by = (f" of {name}" if isinstance(name, str) else "" for name in names)
+        text += ", " + " and ".join(counted(count, "cluster") + next(by) for count in counts)
+    if groups:
+        number = int(groups[0].max()) + 1
+        if number not in (counts or [len(groups[0])]):
+            text += f", left out in {number} random groups, seed {inference.seed}"
+        elif not counts:
+            text += ", leaving out each row"
     return text

@@ -17,12 +17,15 @@ _ADVICE = by_name(
         " ".join(_CLASSICAL): "Use cov_type='robust', which is valid with a constant scale too. "
         "Only quantreg has errors that assume one, as cov_type='iid'.",
         "hc2 hc3": "Leverage corrections belong to least squares. Use cov_type='robust', or in a "
-        "small sample cov_type='weighted_bootstrap'.",
+        "small sample cov_type='weighted_bootstrap'. With few clusters, use cov_type='jackknife'.",
         "hac kernel hac-panel hac-groupsum driscoll-kraay": "To allow for dependence over time, "
         "pass the unit, or long blocks of periods, as cluster='column'.",
     }
 )
-_NORMAL = "Tests and intervals use the normal distribution; f_test uses the F distribution."
+_NORMAL = (
+    "Leave it out: tests and intervals use t with cov_type='jackknife' or two-way clusters, and "
+    "otherwise the normal distribution. f_test uses the F distribution."
+)
 
 MODEL_KEYWORDS: Mapping[str, Rule] = by_name(
     {

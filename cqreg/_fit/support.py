@@ -14,7 +14,8 @@ from cqreg._errors import SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note, Solution, at_quantile
 from cqreg._inference.leverage import FittedRows
-from cqreg._support.arrays import Array, Positions
+from cqreg._inference.two_way import ways
+from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import counted, listing
 
 # Rows expected on the thinner side of the quantile. A mean counts as a median.
@@ -31,10 +32,11 @@ _MERGE = (
 
 @dataclass(frozen=True)
 class Support:
-    """`lone` is as in `Estimates`."""
+    """`lone` is as in `Estimates`. `named` are the terms that the notes say rest on too little."""
 
     lone: tuple[Array, ...]
     notes: tuple[Note, ...]
+    named: frozenset[str] = frozenset()
 
 
 def support(
@@ -43,7 +45,8 @@ def support(
     """What each line of estimates rests on."""
     width, uncertain = len(solution.names), inference.cov_type != "none"
     lone, notes = [np.empty((0, width))] * len(solution.values), []
-    if solution.n_ancillary and inference.cov_type == "analytic" and clusters is None:
+    likelihood = solution.n_ancillary and not solution.quantiles
+    if likelihood and inference.cov_type == "analytic" and clusters is None:
         # A likelihood's information takes every row's variance from the model, however few.
         return Support(tuple(lone), ())
     reported = solution.names[: width - solution.n_ancillary]
@@ -54,7 +57,7 @@ def support(
     source, places = [columns.index(n) for n in shared], [reported.index(n) for n in shared]
     if clusters is not None:
         clusters = clusters[design.sample.rows[design.whole.sample.rows]] if uncertain else None
-    fitted = FittedRows(regressors, np.ones(design.nobs, bool))
+    fitted, named = FittedRows(regressors, np.ones(design.nobs, bool)), set()
     levels = map(float, solution.quantiles.levels) if solution.quantiles else [None]
     for k, q in enumerate(levels):
         if not (known := np.isfinite(solution.values[k, places])).any():
@@ -63,12 +66,13 @@ def support(
         if rows is not None and not np.array_equal(rows, fitted.rows):
             fitted = FittedRows(regressors, rows)
         line = _Line(fitted, np.array(shared)[known], np.array(source)[known], q, uncertain)
-        directions, remarks = line.judged(clusters)
+        directions, remarks, thin = line.judged(clusters, inference.cov_type == "jackknife")
+        named.update(line.names[thin])
         if len(directions):
             lone[k] = np.zeros((len(directions), width))
             lone[k][:, places] = directions[:, source] * design.outcome.std()
         notes += remarks
-    return Support(tuple(lone), tuple(notes))
+    return Support(tuple(lone), tuple(notes), frozenset(named))
 
 
 def heap_notes(outcome: str, q: float, on_fit: int, expected: float, rows: int) -> list[Note]:
@@ -96,8 +100,8 @@ class _Line:
     q: float | None
     uncertain: bool
 
-    def judged(self, clusters: Positions | None) -> tuple[Array, list[Note]]:
-        """The directions that have no standard error, and the notes."""
+    def judged(self, clusters: Positions | None, jackknife: bool) -> tuple[Array, list[Note], Mask]:
+        """The directions that have no standard error, the notes, and the terms that those name."""
         thinner = 0.5 if self.q is None else min(self.q, 1 - self.q)
         enough, total = math.ceil(_ENOUGH_BEYOND / thinner - 1e-9), int(self.fitted.rows.sum())
         counts = self.fitted.counts(min(enough, total // 2 + 1))[self.columns]
@@ -112,21 +116,26 @@ class _Line:
                 "error is unreliable. Prefer a quantile nearer the median."
             )
             notes.append(Note(text, SpecificationWarning, self.q))
-        if clusters is None:
-            return lone, notes
-        alone = self.fitted.lone(clusters)
-        decided = alone[:, self.columns].any(axis=0) & (counts > 1)
-        if 2 * len(alone) > len(np.unique(clusters[self.fitted.rows])):
-            text = (
-                "The model has an effect for each cluster. Clustered errors understate the "
-                f"uncertainty of those effects{at_quantile(self.q)}; the other errors hold."
-            )
-            return lone, [*notes, Note(text, None, self.q)]
-        behind = self.fitted.clusters_behind(clusters)[self.columns]
-        # With few clusters in all, the fit has a warning of its own.
-        few = behind < min(_ENOUGH_CLUSTERS, clusters.max() / 4)
-        behind = np.where(decided, 1, np.where(few & np.isinf(counts), behind, np.inf))
-        return alone, [*notes, *self._on_clusters(behind)]
+        thin = np.isfinite(counts)
+        for way in [] if clusters is None else ways(clusters):
+            alone = self.fitted.lone(way)
+            decided = alone[:, self.columns].any(axis=0) & (counts > 1)
+            if 2 * len(alone) > len(np.unique(way[self.fitted.rows])):
+                text = (
+                    "The model has an effect for each cluster. Clustered errors understate the "
+                    f"uncertainty of those effects{at_quantile(self.q)}; the other errors hold."
+                )
+                notes.append(Note(text, None, self.q))
+                thin |= decided
+                continue
+            behind = self.fitted.clusters_behind(way)[self.columns]
+            # With few clusters in all, the fit has a warning of its own.
+            few = (behind < min(_ENOUGH_CLUSTERS, way.max() / 4)) & (not jackknife)
+            behind = np.where(decided, 1, np.where(few & np.isinf(counts), behind, np.inf))
+            lone = alone if clusters is way else np.vstack([lone, alone])
+            notes += self._on_clusters(behind)
+            thin |= np.isfinite(behind)
+        return lone, list(dict.fromkeys(notes)), thin
 
     def _on_rows(self, counts: Array) -> Iterator[Note]:
         yield from self._on_one(counts, "row")
@@ -151,7 +160,7 @@ class _Line:
         if few := self._few(counts, "cluster"):
             text = (
                 f"Few clusters decide {few}{at_quantile(self.q)}, so clustered errors are too "
-                "small there. Merge rare levels, or cluster at a finer level."
+                "small there. Fit with cov_type='jackknife', or merge rare levels."
             )
             yield Note(text, SpecificationWarning, self.q)
 

@@ -62,13 +62,20 @@ def _measures(ordered: Array) -> Array:
 
 
 def uncertainty_notes(
-    estimates: Estimates, nulls: Sequence[Array], inference: Inference
+    estimates: Estimates,
+    nulls: Sequence[Array],
+    inference: Inference,
+    left_out: Array | None = None,
 ) -> tuple[Array, list[Note]]:
-    """The failed replications at each quantile, and notes on those and on missing errors."""
+    """The failed replications at each quantile, and notes on those and on missing errors.
+
+    `left_out` has the jackknife's replications.
+    """
     failed, notes, known = np.zeros(len(estimates.values), int), [], np.isfinite(estimates.values)
     known &= ~np.array([lone.any(axis=0) for lone in estimates.lone])
-    if estimates.draws is not None:
-        lost = np.isnan(estimates.draws) & known
+    replications = estimates.draws if left_out is None else left_out[..., : known.shape[1]]
+    if replications is not None:
+        lost = np.isnan(replications) & known
         failed = lost.any(axis=2).sum(axis=0)
     known &= np.isfinite(estimates.estimable(nulls).values)
     for k, q in enumerate(estimates.quantiles or [None]):
@@ -91,12 +98,16 @@ def uncertainty_notes(
 
 def _failure_note(names: Array, lost: Mask, inference: Inference, q: float | None) -> Note:
     """`lost` marks each replication's missing coefficients."""
-    failed, tolerated = lost.any(axis=1).sum(), _TOLERATED_FAILURES * inference.reps
+    # A jackknife fails just where the cluster that it leaves out matters most.
+    failed, tolerated = (
+        lost.any(axis=1).sum(),
+        _TOLERATED_FAILURES * len(lost) * inference.bootstraps,
+    )
     often = lost.sum(axis=0) > tolerated
     few = often.any() and 2 * often.sum() <= len(names)
     which = f"mainly for {listing(names[often])}" if few else "for some or all coefficients"
     text = (
-        f"{failed} of {inference.reps} replications failed{at_quantile(q)}, {which}, and are "
+        f"{failed} of {len(lost)} replications failed{at_quantile(q)}, {which}, and are "
         "left out of those standard errors."
     )
     if failed <= tolerated:

@@ -1,13 +1,13 @@
-"""The bootstrap, for any estimator that is a function of row weights."""
+"""The bootstrap and the jackknife, for any estimator that is a function of row weights."""
 
 from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -15,7 +15,8 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from cqreg._errors import Unidentified
+from cqreg._errors import CQRegError, Unidentified
+from cqreg._inference import two_way
 from cqreg._solvers.quantile.problem import SolverError
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.memory import free_memory
@@ -36,7 +37,10 @@ class Batched(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Replication b weights the rows, or the clusters, with child b of the seed's sequence."""
+    """Replication b weights the rows, or the clusters, with child b of the seed's sequence.
+
+    Two-way clusters take three bootstraps, each with its own `stream` of random numbers.
+    """
 
     replicate: Callable[[Array], Array]
     shape: tuple[int, ...]
@@ -44,19 +48,32 @@ class Resampler:
     clusters: Positions | None
     pairs: bool
     seed: int
+    stream: tuple[int, ...] = ()
 
     def __sizeof__(self) -> int:
         """Dask sends an argument to each worker once, if it looks large."""
         return max(self.weights.nbytes * (1 + self.shape[-1]), 10**6)
 
     def row_weights(self, replication: int) -> Array:
-        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replication,)))
+        key = (replication, *self.stream)
+        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
         units = len(self.weights) if self.clusters is None else self.clusters.max() + 1
         if self.pairs:
             drawn: Array = np.bincount(random.integers(units, size=units), minlength=units)
         else:
             drawn = random.standard_exponential(units)
         weights: Array = self.weights * (drawn if self.clusters is None else drawn[self.clusters])
+        return weights
+
+
+@dataclass(frozen=True, eq=False)
+class _LeavingOut(Resampler):
+    """Replication g leaves out cluster g, but for a `trace` that still determines its own dummy."""
+
+    trace: float = 1e-6
+
+    def row_weights(self, replication: int) -> Array:
+        weights: Array = self.weights * np.where(self.clusters == replication, self.trace, 1.0)
         return weights
 
 
@@ -75,15 +92,58 @@ def _run(resampler: Resampler, replications: range) -> tuple[range, Array]:
 
 
 def bootstrap(resampler: Resampler, reps: int, n_jobs: int, progress: bool | None) -> Array:
-    draws = np.empty((reps, *resampler.shape))
-    with _progress_bar(reps, progress) as advance:
-        started = time.perf_counter()
-        draws[:1] = _run(resampler, range(1))[1]
-        advance(1)
-        for done, values in _in_parallel(resampler, reps, n_jobs, time.perf_counter() - started):
-            draws[done.start : done.stop] = values
-            advance(len(done))
-    return draws
+    """The draws, (reps, *shape), with NaN for those that failed."""
+    groupings = [] if resampler.clusters is None else two_way.groupings(resampler.clusters)
+    if len(groupings) < 2:
+        one_way = replace(resampler, clusters=groupings[0]) if groupings else resampler
+        return _replicated("bootstrap", [(one_way, reps)], n_jobs, progress)[0]
+    if reps <= (width := resampler.shape[-1]) + 1:
+        raise CQRegError(
+            f"A two-way bootstrap needs more replications than coefficients, and has {reps} for "
+            f"{width}. Raise reps, or use cov_type='analytic'."
+        )
+    runs = [(replace(resampler, clusters=g, stream=(k,)), reps) for k, g in enumerate(groupings)]
+    draws = _replicated("bootstrap", runs, n_jobs, progress)
+    # The weights make a variance this much smaller than the formula with its G/(G - 1).
+    counts = (grouping.max() + 1 for grouping in groupings)
+    factors = ((count + (not resampler.pairs)) / (count - 1) for count in counts)
+    scaled = [each * np.sqrt(factor) for each, factor in zip(draws, factors, strict=True)]
+    centre = np.ma.masked_invalid(np.concatenate(draws)).mean(axis=0).filled(np.nan)
+    combined: Array = centre + two_way.combined_draws(scaled)
+    return combined
+
+
+def leave_one_out(
+    resampler: Resampler, groupings: Sequence[Positions], n_jobs: int, progress: bool | None
+) -> list[Array]:
+    """For each grouping of the rows, the estimates without each group: (groups, *shape)."""
+    fixed = resampler.replicate, resampler.shape, resampler.weights
+    runs = [(_LeavingOut(*fixed, each, False, 0), int(each.max()) + 1) for each in groupings]
+    found = _replicated("jackknife", runs, n_jobs, progress)
+    for estimates, (leaving, _) in zip(found, runs, strict=True):
+        # A search may stall on weights so far apart, and yet succeed without those rows.
+        for g in np.flatnonzero(
+            np.isnan(estimates).all(axis=-1).reshape(len(estimates), -1).any(1)
+        ):
+            again = _run(replace(leaving, trace=0.0), range(g, g + 1))[1][0]
+            estimates[g] = np.where(np.isnan(estimates[g]), again, estimates[g])
+    return found
+
+
+def _replicated(
+    name: str, runs: Sequence[tuple[Resampler, int]], n_jobs: int, progress: bool | None
+) -> list[Array]:
+    found = [np.empty((reps, *resampler.shape)) for resampler, reps in runs]
+    with progress_bar(sum(map(len, found)), progress, name) as advance:
+        for draws, (resampler, reps) in zip(found, runs, strict=True):
+            started = time.perf_counter()
+            draws[:1] = _run(resampler, range(1))[1]
+            advance(1)
+            seconds = time.perf_counter() - started
+            for done, values in _in_parallel(resampler, reps, n_jobs, seconds):
+                draws[done.start : done.stop] = values
+                advance(len(done))
+    return found
 
 
 def _in_parallel(
@@ -127,7 +187,9 @@ def _on_backend(
 
 
 @contextmanager
-def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int, progress: bool | None, name: str = "bootstrap"
+) -> Iterator[Callable[[int], object]]:
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
@@ -136,5 +198,5 @@ def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int],
     from tqdm import tqdm
 
     delay = 0 if progress else 1
-    with tqdm(total=total, desc="bootstrap", unit="rep", delay=delay, leave=bool(progress)) as bar:
+    with tqdm(total=total, desc=name, unit="rep", delay=delay, leave=bool(progress)) as bar:
         yield bar.update

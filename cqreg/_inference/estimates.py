@@ -8,9 +8,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from cqreg._errors import CQRegError
+from cqreg._inference.freedom import Freedom
 from cqreg._solvers.estimable import depends_on
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask
@@ -38,6 +39,9 @@ class Estimates:
 
     `lone` has, for each line, the directions that a single row or cluster decides, each as long
     as its uncertainty may be. The draws and the covariance leave that uncertainty out.
+
+    With `freedom`, intervals and tests use t distributions in place of the normal one. The
+    jackknife's covariance counts as `analytic`.
     """
 
     names: tuple[str, ...]
@@ -49,6 +53,7 @@ class Estimates:
     seed: int = 0
     caveats: tuple[Caveat, ...] = ()
     lone: tuple[Array, ...] = ()
+    freedom: Freedom | None = None
 
     @property
     def has_uncertainty(self) -> bool:
@@ -79,6 +84,7 @@ class Estimates:
             lone=self.lone and tuple(self.lone[k][:, list(terms)] for k in lines),
             draws=None if self.draws is None else self.draws[:, list(lines)][:, :, list(terms)],
             analytic=None if self.analytic is None else self.analytic[np.ix_(flat, flat)],
+            freedom=self.freedom and self.freedom.take(list(terms), list(lines)),
         )
 
     def combine(self, matrix: Array, names: Sequence[str]) -> Estimates:
@@ -90,8 +96,9 @@ class Estimates:
         if analytic is not None:
             analytic = weights @ analytic[np.ix_(used, used)] @ weights.T
         values = (weights @ self.values.ravel()[used])[None]
+        freedom = self.freedom and self.freedom.through(matrix)
         return Estimates(
-            tuple(names), values, None, False, draws, analytic, self.seed, self.caveats
+            tuple(names), values, None, False, draws, analytic, self.seed, self.caveats, (), freedom
         )
 
     def withholding(self, unknown: Mask, unmeasured: Mask) -> Estimates:
@@ -149,9 +156,17 @@ class Estimates:
             ratios: Array = np.where(self.errors > 0, self.values / self.errors, np.nan)
         return ratios
 
+    @cached_property
+    def degrees(self) -> Array | None:
+        """Each value's degrees of freedom; None where inference is normal."""
+        if self.freedom is None:
+            return None
+        return np.where(np.isnan(self.errors), np.nan, self.freedom.degrees(self.values.shape))
+
     @property
     def pvalues(self) -> Array:
-        values: Array = 2 * ndtr(-np.abs(self.statistics))
+        tails, degrees = -np.abs(self.statistics), self.degrees
+        values: Array = 2 * (ndtr(tails) if degrees is None else stdtr(degrees, tails))
         return values
 
     @cached_property
@@ -173,20 +188,38 @@ class Estimates:
         alpha = checks.share("alpha", alpha)
         checks.choice("method", method, INTERVALS)
         if method == "normal" or not self.has_uncertainty:
-            reach = -ndtri(alpha / 2) * self.errors
+            reach = critical_value(alpha, self.degrees) * self.errors
         elif method == "uniform":
             largest = np.fmax.reduce(np.abs(studentised(self.deviations, self.errors)), axis=1)
-            reach = np.maximum(_quantile(largest, 1 - alpha), -ndtri(alpha / 2)) * self.errors
+            critical = np.maximum(_quantile(largest, 1 - alpha), -ndtri(alpha / 2))
+            if self.degrees is not None:
+                critical = critical_value(2 * ndtr(-critical), self.degrees)
+            reach = critical * self.errors
         elif self.draws is None:
             raise CQRegError(
-                f"method={method!r} needs bootstrap draws, and this fit has analytic errors. "
+                f"method={method!r} needs bootstrap draws, and this fit has "
+                f"{'analytic errors' if self.freedom is None else 'none'}. "
                 "Use method='normal', or fit again with cov_type='weighted_bootstrap'."
             )
         elif method == "symmetric":
-            reach = _quantile(np.abs(self.deviations), 1 - alpha)
+            reach = _quantile(np.abs(self._widened(self.draws, alpha) - self.values), 1 - alpha)
         else:
-            return _quantile(self.draws, alpha / 2), _quantile(self.draws, 1 - alpha / 2)
+            draws = self._widened(self.draws, alpha)
+            return _quantile(draws, alpha / 2), _quantile(draws, 1 - alpha / 2)
         return self.values - reach, self.values + reach
+
+    def _widened(self, draws: Array, alpha: float) -> Array:
+        """The draws, as much further from the estimate as t is beyond the normal distribution."""
+        if self.degrees is None:
+            return draws
+        ratio = critical_value(alpha, self.degrees) / critical_value(alpha, None)
+        widened: Array = self.values + ratio * (draws - self.values)
+        return widened
+
+
+def critical_value(alpha: float | Array, degrees: Array | None) -> Array:
+    """The two-sided one of the t distribution, or without `degrees` of the normal."""
+    return np.asarray(-ndtri(alpha / 2) if degrees is None else -stdtrit(degrees, alpha / 2))
 
 
 def standardised_deviations(draws: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from cqreg._errors import CQRegError, FormulaError, NotIdentifiedError, SpecificationWarning, warn
 from cqreg._inference.estimates import Estimates, square_root, studentised
@@ -68,24 +68,37 @@ class FTest(HypothesisTest):
     ----------
     fvalue : float
         The statistic.
-    df_num, df_denom : int
+    df_num, df_denom : float
         The degrees of freedom of the F distribution.
     """
 
-    df_denom: int = 0
+    df_denom: float = 0
 
     fvalue = alias("statistic")
 
     @classmethod
-    def of(cls, wald: HypothesisTest, df_denom: int) -> FTest:
+    def of(cls, wald: HypothesisTest, df_denom: float) -> FTest:
         df = wald.df or 1
         statistic = wald.statistic / df
+        if isinstance(wald, _FewClusters):
+            df_denom = wald.freedom - df + 1
+            statistic *= df_denom / wald.freedom
         return cls(wald.null, "F", statistic, float(fdtrc(df, df_denom, statistic)), df, df_denom)
+
+
+@dataclass(frozen=True, repr=False)
+class _FewClusters(HypothesisTest):
+    """A Wald test whose covariance has few degrees of `freedom`."""
+
+    freedom: float = 1.0
 
 
 def verdict(test: HypothesisTest) -> str:
     """The statistic and its p-value, in one line."""
-    degrees = f"{test.df}, {test.df_denom}" if isinstance(test, FTest) else test.df
+    degrees: object = test.df
+    if isinstance(test, FTest | _FewClusters):
+        second = test.df_denom if isinstance(test, FTest) else test.freedom
+        degrees = f"{test.df}, {second:.1f}".removesuffix(".0")
     freedom = "" if degrees is None else f"({degrees})"
     pvalue = "< 0.0001" if test.pvalue < 1e-4 else f"= {test.pvalue:.4f}"
     return f"{test.method}{freedom} = {test.statistic:.2f}, p-value {pvalue}"
@@ -145,7 +158,8 @@ def wald(
     """Test that all contrasts equal their targets. Redundant ones count once.
 
     With `many`, the restrictions may be numerous beside the draws, whose covariance is then
-    noisy: the p-value comes from Hotelling's distribution, which allows for that.
+    noisy: the p-value comes from Hotelling's distribution, which allows for that. So it does
+    where the contrasts have few degrees of freedom.
     """
     contrasts.require_uncertainty("A test")
     if not contrasts.names or not np.isfinite(contrasts.values + contrasts.errors).all():
@@ -164,6 +178,12 @@ def wald(
             "error is zero, or outnumber the clusters. Test fewer of them."
         )
     statistic = float(np.sum((inverse @ gaps) ** 2))
+    if contrasts.freedom:
+        freedom = contrasts.freedom.jointly(df)
+        if contrasts.draws is not None:
+            freedom = min(freedom, len(contrasts.draws) - 1)
+        test = _FewClusters(null, "Hotelling T-square", statistic, np.nan, df, freedom)
+        return replace(test, pvalue=FTest.of(test, freedom).pvalue)
     if many and contrasts.draws is not None:
         reps = len(contrasts.draws)
         pvalue = fdtrc(df, reps - df, statistic * (reps - df) / (df * (reps - 1)))
@@ -230,7 +250,10 @@ def process(estimates: Estimates, null: str) -> HypothesisTest:
     statistic, draws = largest[0], largest[1:][np.isfinite(largest[1:])]
     if np.isnan(statistic):
         raise NotIdentifiedError(_NO_ERROR)
-    pvalue = (1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws))
+    normal = statistic
+    if path.degrees is not None:  # The draws are normal, so take each t to the same tail of that.
+        normal = np.nanmax(-ndtri(stdtr(path.degrees[0], -departures[0])))
+    pvalue = (1 + np.count_nonzero(draws >= normal)) / (1 + len(draws))
     wording = f"{estimates.names[0]} {NULLS[null]}"
     return HypothesisTest(wording, "Kolmogorov-Smirnov", float(statistic), float(pvalue))
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from cqreg._inference.sandwich import outer_sum
+from cqreg._inference.two_way import ways
 from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage._base import FirstStageData
 
@@ -39,7 +40,7 @@ def instrument_strength(
     scores = weights * residuals / total
     covariance = outer_sum(lambda block: rows[:, block] * scores[block], n, clusters)
     covariance *= (n if clusters is None else n - 1) / (n - k)
-    freedom = n - k if clusters is None else int(clusters.max())
+    freedom = n - k if clusters is None else min(int(way.max()) for way in ways(clusters))
 
     # The instruments come last, so their whitened coefficients vanish together with their own.
     tested, spread = plane[-n_excluded:], covariance[-n_excluded:, -n_excluded:]

@@ -59,6 +59,16 @@ class Probes:
         left_out = np.abs(lone - outputs[0]).max(axis=0, initial=0.0) / self.step
         return np.where(left_out > _TOLERATED * errors, np.nan, errors)
 
+    def degrees(self, line: int, outputs: Array) -> Array:
+        """The degrees of freedom that go with `errors`, for estimates that have `freedom`."""
+        own = self.estimates.take(lines=[line])
+        freedom = own.freedom
+        assert freedom is not None
+        if freedom.parts:
+            slopes = self._slopes(outputs[: len(outputs) - self.n_lone])
+            freedom = freedom.through(slopes.T @ square_root(own.covariance)[1])
+        return freedom.degrees(outputs.shape[1:])
+
     def collect(self, names: Sequence[str], outputs: Array) -> Estimates:
         """New estimates, from the outputs by quantile, point and name."""
         source, values = self.estimates, outputs[:, 0]
@@ -67,6 +77,7 @@ class Probes:
             unmeasured = np.isnan([self.errors(line) for line in outputs])
             outputs = outputs[:, : -self.n_lone]
         draws = analytic = None
+        freedom = source.freedom
         if source.draws is not None:
             draws = outputs[:, 1:].swapaxes(0, 1)
         elif source.analytic is not None:
@@ -77,8 +88,9 @@ class Probes:
             analytic = (
                 jacobian @ np.nan_to_num(source.analytic) @ jacobian.T * np.outer(known, known)
             )
+            freedom = freedom and freedom.through(jacobian, len(values))
         found = replace(source, names=tuple(names), values=values, draws=draws, analytic=analytic)
-        return found.withholding(np.zeros_like(unmeasured), unmeasured)
+        return replace(found, freedom=freedom).withholding(np.zeros_like(unmeasured), unmeasured)
 
     def _slopes(self, outputs: Array) -> Array:
         ahead, behind = np.split(outputs[1:], 2)

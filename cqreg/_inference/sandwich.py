@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from cqreg._inference.two_way import clustered
 from cqreg._support.arrays import Array, Positions, blocks
 from cqreg.first_stage._base import ByRows
 
@@ -17,12 +20,14 @@ def outer_sum(influence: ByRows | Array, n: int, clusters: Positions | None) -> 
         for values in map(part, blocks(n, 4 * width + 50)):
             total += values @ values.T
         return total
+    if clusters.ndim > 1:
+        return clustered(partial(outer_sum, influence, n), clusters)
     sums = np.zeros((width, count := clusters.max() + 1))
     for block in blocks(n, 4 * width + 50):
         for line, values in zip(sums, part(block), strict=True):
             np.add.at(line, clusters[block], values)
-    clustered: Array = sums @ sums.T * count / (count - 1)
-    return clustered
+    products: Array = sums @ sums.T * count / (count - 1)
+    return products
 
 
 def quantile_sandwich(

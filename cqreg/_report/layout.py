@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -114,16 +115,31 @@ class Style:
         """What the table's brackets and stars mean."""
         if not estimates.has_uncertainty:
             return []
-        notes, intervals = [], f"{100 * (1 - self.alpha):g}% {self.method} intervals"
+        kind = "t" if estimates.freedom and self.method == "normal" else self.method
+        notes, intervals = [], f"{100 * (1 - self.alpha):g}% {kind} intervals"
         if stacked or _is_stacked(estimates, self.terms.shown(estimates.names)):
             also = f", {intervals} in [ ]" if self.depth(estimates) == 3 else ""
             notes.append(f"Standard errors in ( ){also}.")
+            notes += [] if stacked else _on_freedom(estimates)
         elif self.method != "normal" and self.intervals is not False:
             notes.append(f"The table gives {intervals}.")
         if self.levels:
             levels = (np.format_float_positional(each, min_digits=2) for each in self.levels)
             notes.append(", ".join(f"{'*' * k} p < {p}" for k, p in enumerate(levels, 1)) + ".")
         return notes
+
+
+def _on_freedom(estimates: Estimates) -> list[str]:
+    degrees = estimates.degrees
+    if degrees is None or np.isnan(degrees).all():
+        return []
+    span = dict.fromkeys(f"{end(degrees):.1f}".removesuffix(".0") for end in (np.nanmin, np.nanmax))
+    return [f"Tests and intervals use t with {' to '.join(span)} degrees of freedom."]
+
+
+def with_letter(headings: Sequence[str], estimates: Estimates) -> tuple[str, ...]:
+    """Headings such as 'z' and 'P>|z|', with 't' where that is the estimates' distribution."""
+    return tuple(re.sub(r"\bz\b", "t", h) if estimates.freedom else h for h in headings)
 
 
 @dataclass(frozen=True)
@@ -208,8 +224,7 @@ def estimates_table(
         header = (
             heading,
             "std err",
-            "z",
-            "P>|z|",
+            *with_letter(("z", "P>|z|"), estimates),
             f"[{style.alpha / 2:g}",
             f"{1 - style.alpha / 2:g}]",
         )
@@ -217,7 +232,13 @@ def estimates_table(
         labels, title = (levels, title or names[0]) if len(levels) > 1 else (names, title)
         lines = zip(labels, (entry for term in terms for entry in term), strict=True)
         rows = tuple(Row(label, entry.in_line(style)[:shown]) for label, entry in lines)
-        return Table((header[:shown],), rows, title=title, terms=estimates.names)
+        header = header[:shown]
+        if estimates.degrees is not None:
+            degrees = estimates.degrees.T[[estimates.names.index(name) for name in chosen]].ravel()
+            pairs = zip(rows, degrees, strict=True)
+            rows = tuple(replace(row, cells=(*row.cells, fixed(df, 1))) for row, df in pairs)
+            header += ("df",)
+        return Table((header,), rows, title=title, terms=estimates.names)
     stacks = [[entry.in_stack(style) for entry in term] for term in terms]
     depth = style.depth(estimates)
     if len(levels) <= max(_MOST_ACROSS, len(names)):

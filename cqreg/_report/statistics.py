@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
+from cqreg._inference.two_way import cluster_counts
 from cqreg._report.layout import Style, quantile_label
 from cqreg._report.table import Cell, Row, Table, count, fixed
 from cqreg._report.terms import Terms, matching, require_matches
@@ -115,5 +115,10 @@ def sample_statistics(record: Record) -> dict[str, Cell]:
         rows |= first_stage_rows(pd.Series(first.strength[:, 0], list(first.endogenous)))
     errors = record.cov_type.rpartition("_")[2]
     if record.clusters is not None and errors != "none":
-        rows["Clusters"], errors = count(len(np.unique(record.clusters))), "clustered"
+        counts = [count(each) for each in cluster_counts(record.clusters)]
+        rows["Clusters"] = (
+            counts[0] if len(counts) == 1 else Cell(" and ".join(c.text for c in counts))
+        )
+        errors = "cluster jackknife" if errors == "jackknife" else "clustered"
+        errors = f"two-way {errors}" if len(counts) > 1 else errors
     return rows | {ERRORS: Cell(errors)}

@@ -78,8 +78,22 @@ class Coefficients(Advising, ABC):
 
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values from the normal distribution, or from t with `df_inference`."""
         return self._labelled(self._estimates.pvalues)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t, as after a jackknife or with two-way clusters."""
+        return self._estimates.freedom is not None
+
+    @property
+    def df_inference(self) -> pd.Series | pd.DataFrame:
+        """Each estimate's degrees of freedom; infinite where inference is normal.
+
+        After a jackknife they are its effective clusters less one, and at least one.
+        """
+        degrees, values = self._estimates.degrees, self._estimates.values
+        return self._labelled(np.full(values.shape, np.inf) if degrees is None else degrees)
 
     @property
     def draws(self) -> pd.DataFrame | None:
@@ -119,7 +133,7 @@ class Coefficients(Advising, ABC):
             One less the confidence level. linearmodels' ``level=0.95`` works in its place.
         method : {"normal", "percentile", "symmetric", "uniform"}
             The middle two need a bootstrap. ``"uniform"`` is a band that covers a term at all
-            the quantiles at once.
+            the quantiles at once. ``"normal"`` takes t quantiles where `use_t` is true.
         """
         # statsmodels goes on to an error about array shapes; this call is its last one here.
         if self._estimates.many and sys._getframe(2).f_globals.get("__name__") == _SUMMARY_COL:
@@ -151,6 +165,8 @@ class Coefficients(Advising, ABC):
             "conf_low": low,
             "conf_high": high,
         }
+        if estimates.degrees is not None:
+            columns["df"] = estimates.degrees
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

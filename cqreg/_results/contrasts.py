@@ -8,7 +8,7 @@ import pandas as pd
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._report.layout import Style, estimates_table, warning_lines
+from cqreg._report.layout import Style, estimates_table, warning_lines, with_letter
 from cqreg._report.summary import Summary
 from cqreg._report.table import Page
 from cqreg._support.arrays import Array
@@ -26,7 +26,9 @@ def inference_frame(
 ) -> pd.DataFrame:
     """The numbers of a summary's table, under six names."""
     lines = estimates.values, estimates.errors, estimates.statistics, estimates.pvalues
-    table = zip(columns, (*lines, *estimates.interval(alpha, method)), strict=True)
+    table = zip(
+        with_letter(columns, estimates), (*lines, *estimates.interval(alpha, method)), strict=True
+    )
     return pd.DataFrame({name: values.ravel() for name, values in table}, index)
 
 
@@ -67,7 +69,9 @@ class Contrasts:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The combinations with their errors, tests and intervals, in statsmodels' columns."""
         frame = inference_frame(self._contrasts, alpha, FRAME_COLUMNS, pd.Index(self._gaps.names))
-        return frame.assign(**{"z": self.statistic, "P>|z|": self.pvalue})
+        return frame.assign(
+            **dict(zip(frame.columns[2:4], (self.statistic, self.pvalue), strict=True))
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -85,13 +89,18 @@ class TermTests:
         One row a term: the Wald ``statistic``, its ``pvalue``, and ``df_constraint``.
     """
 
+    _name = "chi2"
+
     def __init__(self, tests: Mapping[str, HypothesisTest]) -> None:
         rows = [(test.statistic, test.pvalue, test.df) for test in tests.values()]
         self.table = pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"])
+        self._name = (
+            "T2" if any(test.method.startswith("Hotelling") for test in tests.values()) else "chi2"
+        )
 
     def summary_frame(self) -> pd.DataFrame:
         """The table under statsmodels' headings."""
-        return self.table.set_axis(["chi2", "P>chi2", "df constraint"], axis="columns")
+        return self.table.set_axis([self._name, f"P>{self._name}", "df constraint"], axis="columns")
 
     def __repr__(self) -> str:
         return str(self.summary_frame().to_string())

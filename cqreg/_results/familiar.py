@@ -15,6 +15,7 @@ from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
 from cqreg._inference import hypotheses
 from cqreg._inference.hypotheses import FTest, HypothesisTest
+from cqreg._inference.two_way import cluster_counts
 from cqreg._report.statistics import PSEUDO_R2, named_by
 from cqreg._report.table import Cell, fixed
 from cqreg._report.terms import by_term, matching
@@ -29,7 +30,7 @@ class Familiar(Coefficients):
     _advice = advice.RESULTS
     _record: Record
 
-    use_t = debiased = False
+    debiased = False
     cov_estimator = alias("cov_type")
     resids = idiosyncratic = alias("resid")
 
@@ -81,7 +82,8 @@ class Familiar(Coefficients):
     def f_test(self, hypothesis: Any) -> FTest:
         """`wald_test` over its number of restrictions, referred to the F distribution.
 
-        The denominator's degrees of freedom are `df_resid`, or one less than the clusters.
+        The denominator's degrees of freedom are `df_resid`, or one less than the clusters. Where
+        the fit uses t, it is Hotelling's test in the form of an F.
         """
         return self._as_f(self._wald(hypothesis, "f_test"))
 
@@ -156,4 +158,6 @@ class Familiar(Coefficients):
 
     def _as_f(self, test: HypothesisTest) -> FTest:
         clusters = self._record.clusters
-        return FTest.of(test, self.df_resid if clusters is None else len(np.unique(clusters)) - 1)
+        return FTest.of(
+            test, self.df_resid if clusters is None else min(cluster_counts(clusters)) - 1
+        )

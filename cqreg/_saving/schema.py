@@ -23,8 +23,10 @@ from cqreg._fit import extras
 from cqreg._fit.record import FirstStageRecord, Record, RowResults
 from cqreg._formula.specification import Specification
 from cqreg._inference.estimates import Caveat, Estimates
+from cqreg._inference.freedom import Freedom
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._saving.kinds import (
+    Added,
     ByName,
     Fields,
     Kind,
@@ -214,6 +216,29 @@ def _check_record(record: Record) -> None:
     require("status" in record.diagnostics, "are incomplete", "diagnostics")
 
 
+def _check_freedom(freedom: Freedom) -> None:
+    require(freedom.most >= 1, "is under one", "most")
+    require((freedom.loadings is None) != bool(freedom.parts), "do not fit the parts", "loadings")
+    for part in freedom.parts:
+        fits = part.size and not np.shape(freedom.loadings)[0] % part.shape[-1]
+        require(fits, "do not fit the loadings", "parts")
+
+
+class _Clusters(Kind):
+    """A number for each row, or one in each of two ways."""
+
+    def read(self, stored: object, sizes: Sizes) -> object:
+        ways = (2,) if typed(stored, np.ndarray).ndim == 2 else ()
+        return Numbers("rows", *ways, codes="i").read(stored, sizes)
+
+
+_FREEDOM = Fields(
+    Freedom,
+    _check_freedom,
+    most=NUMBER,
+    parts=Many(Numbers(None, None, "coefficients", "coefficients")),
+    loadings=Optional(Numbers(None, "lines", "names")),
+)
 ESTIMATES = Fields(
     Estimates,
     _check_estimates,
@@ -226,6 +251,7 @@ ESTIMATES = Fields(
     seed=COUNT,
     caveats=Many(Fields(Caveat, text=TEXT, category=TEXT, q=Optional(SHARE))),
     lone=Many(Numbers(None, "names")),
+    freedom=Added(Optional(_FREEDOM)),
 )
 TEST = Fields(
     HypothesisTest, null=TEXT, method=TEXT, statistic=NUMBER, pvalue=NUMBER, df=Optional(COUNT)
@@ -288,7 +314,7 @@ RECORD = Fields(
     estimable_only=FLAG,
     cov_type=TEXT,
     nobs=COUNT,
-    clusters=Optional(Numbers("rows", codes="i")),
+    clusters=Optional(_Clusters()),
     facts=Many(Pair(TEXT, TEXT)),
     notes=Many(Pair(Optional(SHARE), TEXT)),
     diagnostics=ByName(Numbers("lines", codes="fiubU")),

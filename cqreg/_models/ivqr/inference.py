@@ -12,6 +12,7 @@ from cqreg._errors import Unidentified
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.instruments import instrument_strength
 from cqreg._inference.sandwich import as_rows, quantile_sandwich, share_below
+from cqreg._inference.two_way import ways
 from cqreg._models.ivqr.equation import Equation, Variables
 from cqreg._models.ivqr.estimator import IVEstimate
 from cqreg._models.ivqr.smoothed import ramp
@@ -51,10 +52,10 @@ def clusters_among(equation: Equation, clusters: Positions | None) -> Positions 
     """The clusters of an equation's rows, numbered anew. It takes two to estimate a variance."""
     if clusters is None:
         return None
-    labels, numbers = np.unique(clusters[equation.rows], return_inverse=True)
-    if len(labels) < 2:
+    numbers = [np.unique(way[equation.rows], return_inverse=True)[1] for way in ways(clusters)]
+    if min(way.max(initial=0) for way in numbers) < 1:
         raise Unidentified(ONE_CLUSTER)
-    return numbers
+    return numbers[0] if len(numbers) == 1 else np.column_stack(numbers)
 
 
 def conditional_strengths(equation: Equation, clusters: Positions | None) -> Array:

@@ -14,6 +14,7 @@ from cqreg._errors import CQRegError, SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
 from cqreg._inference.hypotheses import HypothesisTest
+from cqreg._inference.two_way import groupings, ways
 from cqreg._models.normal.residuals import CensoredErrors, Moments, SelectedErrors
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
@@ -102,8 +103,10 @@ def _sums(
 def _within_clusters(parts: Array, clusters: Positions) -> Array:
     """The sum of products over pairs of different rows in one cluster."""
     centred = parts - parts.mean(axis=1, keepdims=True)
-    sums = np.array([np.bincount(clusters, line) for line in centred])
-    products: Array = sums @ sums.T - centred @ centred.T
+    products: Array = -centred @ centred.T
+    for sign, grouping in zip((1, 1, -1), groupings(clusters), strict=False):
+        sums = np.array([np.bincount(grouping, line) for line in centred])
+        products += sign * sums @ sums.T
     return products
 
 
@@ -123,11 +126,10 @@ def bootstrap_pvalue(
     residuals, n = errors.moments().residuals, len(errors.weights)
 
     def noise(like: Array) -> Array:
-        own = random.standard_normal(n)
-        if clusters is None:
-            return own
-        share, common = _correlation(like, clusters), random.standard_normal(clusters.max() + 1)
-        mixed: Array = np.sqrt(share) * common[clusters] + np.sqrt(1 - share) * own
+        mixed: Array = random.standard_normal(n)
+        for way in [] if clusters is None else ways(clusters):
+            share, common = _correlation(like, way), random.standard_normal(way.max() + 1)
+            mixed = np.sqrt(share) * common[way] + np.sqrt(1 - share) * mixed
         return mixed
 
     further = 0
@@ -151,6 +153,7 @@ def some_rows(
     """At most so many rows at random; from whole clusters, as far as enough of those remain."""
     rows = np.flatnonzero(weights)
     if clusters is not None and len(rows) > most:
+        clusters = max(ways(clusters), key=np.max)
         count = int(clusters.max()) + 1
         wanted = max(_ENOUGH_CLUSTERS, count * most // len(rows))
         rows = rows[random.permutation(count)[clusters[rows]] < wanted]

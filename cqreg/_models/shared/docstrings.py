@@ -46,13 +46,14 @@ absorb : str or array, optional
     [control: The first stage is then ``"ols"`` by default.]
 q : float or sequence of float
     Quantiles strictly between 0 and 1. Results list them once each, ascending.
-cov_type : {"weighted_bootstrap", "pairs_bootstrap", "analytic", "none"}
-    How to compute standard errors. statsmodels' ``"robust"``, ``"HC0"``, ``"HC1"`` and
-    ``"cluster"`` mean ``"analytic"``.
+cov_type : {"weighted_bootstrap", "pairs_bootstrap", "jackknife", "analytic", "none"}
+    How to compute standard errors. ``"jackknife"`` is for few or unequal clusters: it leaves out
+    one at a time, and uses t with each term's effective clusters. statsmodels' ``"robust"``,
+    ``"HC0"``, ``"HC1"`` and ``"cluster"`` mean ``"analytic"``.
 reps : int
     Bootstrap replications.
-cluster : str or array, optional
-    Each row's cluster.
+cluster : str, array, or a list of two, optional
+    Each row's cluster. ``"firm + year"`` clusters in two ways, and ``"state^year"`` by cell.
     [absorbs: With absorbed effects the default is the largest factor; ``False`` is no clusters.]
 cov_kwds : dict, optional
     ``{"groups": ...}``, which is statsmodels' spelling of `cluster`.

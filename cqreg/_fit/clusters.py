@@ -1,0 +1,320 @@
+"""Inference with few or unequal clusters: the jackknife, and the warning that advises it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cqreg._design.design import Design
+from cqreg._errors import SpecificationWarning
+from cqreg._fit.options import Inference
+from cqreg._fit.solution import Note, Solution
+from cqreg._inference import two_way
+from cqreg._inference.bootstrap import Resampler, leave_one_out
+from cqreg._inference.estimates import Estimates
+from cqreg._inference.freedom import Freedom, effective_number
+from cqreg._solvers.absorbed.factors import Runs
+from cqreg._solvers.whitening import factorise, inverse_of
+from cqreg._support.arrays import Array, Mask, Positions, is_constant
+from cqreg._support.memory import require_memory
+
+# The jackknife leaves out each of up to this many clusters alone: for quantiles, and otherwise.
+_ALONE_FOR_QUANTILES, _ALONE = 100, 2000
+_GROUP_ROWS, _FEWEST_GROUPS, _GROUPS = 100, 40, 200
+
+_FEW_CLUSTERS, _FEW_IN_TWO_WAYS = 20, 5
+# The effective clusters that a term needs: if its errors are independent within clusters, and if
+# what they share is all of its variance. The benchmark `clusters` measures what follows from them.
+_ENOUGH_IF_INDEPENDENT, _ENOUGH_IF_SHARED = 6, 22
+_ONE_DECIDES = 1.25
+_MOST_NAMED = 6
+_CURE = "Fit with cov_type='jackknife', whose intervals allow for that."
+
+
+def left_out_groups(
+    design: Design, solution: Solution, clusters: Positions | None, seed: int
+) -> list[Positions]:
+    """The rows' groups in each jackknife: there is one, or three for two-way clusters."""
+    units = [np.arange(design.whole.nobs)] if clusters is None else two_way.groupings(clusters)
+    alone = _ALONE if solution.quantiles is None else _ALONE_FOR_QUANTILES * (clusters is not None)
+    return [each if each.max() < alone else _merged(each, seed) for each in units]
+
+
+def with_jackknife(
+    estimates: Estimates,
+    design: Design,
+    solution: Solution,
+    inference: Inference,
+    groups: list[Positions],
+) -> tuple[Estimates, Array]:
+    """The estimates with its covariance, and its replications: (replication, quantile, name)."""
+    values = estimates.values
+    lines = ~np.isnan(values).all(axis=1)
+    replicate, weights = solution.replicator(), design.whole.weights
+    resampler = Resampler(replicate, values[lines].shape, weights, None, False, inference.seed)
+    left_out = []
+    for found in leave_one_out(resampler, groups, inference.n_jobs, inference.progress):
+        left_out.append(np.full((len(found), *values.shape), np.nan))
+        left_out[-1][:, lines] = found
+    parts = [_covariance(each, values) for each in left_out]
+    covariance = parts[0] if len(parts) == 1 else two_way.combined(parts, values.shape[1])
+    estimates = replace(estimates, analytic=covariance)
+    freedom = _freedom(design, solution, estimates, groups[:2])
+    return replace(estimates, freedom=freedom), np.concatenate(left_out)
+
+
+def _merged(clusters: Positions, seed: int) -> Positions:
+    """The clusters, with the small ones put together at random.
+
+    Leaving out a few rows moves a quantile by a gap or two between residuals, so that the variance
+    is as noisy as those gaps in any size of sample (Shao and Wu, 1989). Other estimators have
+    groups only to save time.
+    """
+    sizes, n = np.bincount(clusters), len(clusters)
+    rows = min(_GROUP_ROWS, n / _FEWEST_GROUPS)
+    if n / rows > _GROUPS and (len(sizes) > _ALONE or np.median(sizes) < rows / 2):
+        rows = n / _GROUPS
+    small = np.random.default_rng(seed).permutation(np.flatnonzero(sizes < rows / 2))
+    groups, ends = -1 - np.arange(len(sizes)), np.cumsum(sizes[small])
+    if len(small):
+        groups[small] = (ends - sizes[small]) * max(1, round(ends[-1] / rows)) // ends[-1]
+    numbers: Positions = np.unique(groups, return_inverse=True)[1][clusters]
+    return numbers
+
+
+def _covariance(left_out: Array, values: Array) -> Array:
+    """(G - 1)/G · Σ(b₋g - b)(b₋g - b)'. The other groups stand in for those that failed."""
+    shifts = (left_out - values).reshape(len(left_out), -1)
+    shifts[np.abs(shifts) <= 1e-12 * np.abs(values.ravel())] = 0.0
+    good = np.count_nonzero(~np.isnan(shifts), axis=0)
+    shifts = np.nan_to_num(shifts) * np.sqrt((len(shifts) - 1) / np.where(good > 1, good, np.nan))
+    covariance: Array = shifts.T @ shifts
+    return covariance
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """Least squares for one equation, which shows how each row bears on each coefficient.
+
+    `columns` (p, rows) are its `regressors` less any absorbed effects, or their fits on the
+    instruments. `places` maps their positions to those of the estimates, and `rows` are the
+    equation's among the whole sample.
+    """
+
+    design: Design
+    regressors: Array
+    columns: Array
+    places: dict[int, int]
+    rows: Mask | slice
+    weights: Array
+
+    @classmethod
+    def all_of(cls, design: Design, solution: Solution) -> list[_Equation]:
+        """The outcome's equation, and then any selection equation that is among the estimates."""
+        reported = solution.names[: len(solution.names) - solution.n_ancillary]
+        regressors, names, first = solution.regressors, reported, design.endogeneity
+        if regressors is None:
+            regressors, names = design.regressors.matrix, design.regressors.names
+        columns = design.absorbed.within(regressors) if design.absorbed else regressors
+        if solution.regressors is None and first and first.values.shape[1] == design.nobs:
+            instruments = first.regressors.matrix
+            moments = instruments @ (columns * design.weights).T
+            columns = (_inverse(instruments, design.weights) @ moments).T @ instruments
+        if solution.slopes_only:
+            columns = np.vstack([columns, np.ones(design.nobs)])
+        places = {k: reported.index(name) for k, name in enumerate(names) if name in reported}
+        whole = design.whole
+        rows = slice(None) if whole is design else design.sample.rows[whole.sample.rows]
+        found = [cls(design, regressors, columns, places, rows, design.weights)]
+        names, matrix = whole.regressors.names, whole.regressors.matrix
+        if design.selection and solution.names[len(reported) :][: len(names)] == names:
+            places = {k: len(reported) + k for k in range(len(names))}
+            found.append(cls(whole, matrix, matrix, places, slice(None), whole.weights))
+        return found
+
+    @cached_property
+    def inverse(self) -> Array:
+        return _inverse(self.columns, self.weights)
+
+    def influence(self, columns: int | list[int]) -> Array:
+        """Rows of (X'WX)⁻¹X'W."""
+        influence: Array = self.inverse[columns] @ self.columns
+        influence *= self.weights
+        return influence
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Clipped, as a few outliers would hide what the others share, and standardised."""
+        outcome, absorbed = self.design.outcome, self.design.absorbed
+        outcome = absorbed.within(outcome[None])[0] if absorbed else outcome
+        rest = outcome - (self.inverse @ (self.columns @ (self.weights * outcome))) @ self.columns
+        rest = np.clip(rest, *np.quantile(rest, [0.05, 0.95]))
+        standardised: Array = (rest - rest.mean()) / (rest.std() or 1.0)
+        return standardised
+
+
+def _inverse(columns: Array, weights: Array) -> Array:
+    """(X'WX)⁻¹, with zeros for the columns that depend on earlier ones."""
+    factor = factorise(columns, weights)
+    root = np.zeros((len(columns), len(factor.upper)))
+    root[factor.kept] = inverse_of(factor.upper)
+    inverse: Array = root @ root.T / weights.sum()
+    return inverse
+
+
+def _freedom(
+    design: Design, solution: Solution, estimates: Estimates, ways: list[Positions]
+) -> Freedom:
+    """Each estimate's effective clusters, among the rows that its quantile fitted."""
+    (lines, p), (outcome, *others) = estimates.values.shape, _Equation.all_of(design, solution)
+    fitted = [
+        outcome if rows is None or rows.all() or not rows.any() else _on(outcome, rows)
+        for rows in solution.fitted_rows or [None]
+    ]
+    if all(each is outcome for each in fitted):
+        fitted = [outcome]
+    counts = [int(way.max()) + 1 for way in ways]
+    job = f"A jackknife of {p:,} coefficients"
+    require_memory(sum(counts) * len(fitted) * p**2, job, "Absorb large factors, or bootstrap.")
+    variances = np.nan_to_num(estimates.errors**2)
+    variances = variances if len(fitted) == lines else variances.max(axis=0, keepdims=True)
+    parts = tuple(
+        np.array([_parts([own, *others], way, v) for own, v in zip(fitted, variances, strict=True)])
+        for way in ways
+    )
+    return Freedom(min(counts) - 1.0, parts, np.eye(lines * p).reshape(-1, lines, p))
+
+
+def _on(equation: _Equation, rows: Mask) -> _Equation:
+    return replace(equation, weights=equation.weights * rows)
+
+
+def _parts(equations: list[_Equation], clusters: Positions, variances: Array) -> Array:
+    """Each cluster's sum of aa', as (cluster, p, p), on the scale of the estimates' `variances`.
+
+    A parameter without a column, such as sigma, rests on all rows alike.
+    """
+    count, p, outcome = clusters.max() + 1, len(variances), equations[0]
+    parts, sizes = (
+        np.zeros((count, p, p)),
+        np.bincount(clusters[outcome.rows], outcome.weights**2, count),
+    )
+    parts[:, range(p), range(p)] = np.outer(sizes / sizes.sum(), variances)
+    for equation in equations:
+        places, runs = list(equation.places.values()), Runs.of(clusters[equation.rows])
+        influence = equation.influence(list(equation.places))
+        totals = np.einsum("ji,ji->j", influence, influence)
+        known = (totals > 0) & (variances[places] > 0)
+        scale = np.median(variances[places][known] / totals[known]) if known.any() else 1.0
+        for cluster, rows in zip(runs.levels, np.split(runs.rows, runs.starts[1:-1]), strict=True):
+            parts[cluster][np.ix_(places, places)] = (
+                scale * influence[:, rows] @ influence[:, rows].T
+            )
+        absent = np.setdiff1d(np.arange(count), runs.levels)
+        parts[np.ix_(absent, places, places)] = 0.0
+    return parts
+
+
+def cluster_notes(
+    design: Design,
+    solution: Solution,
+    clusters: Positions,
+    cov_type: str,
+    named: Collection[str] = (),
+) -> list[Note]:
+    """The warning on terms with too few effective clusters, but for those already `named`."""
+    ways, equation = two_way.ways(clusters), _Equation.all_of(design, solution)[0]
+    count, few = min(two_way.cluster_counts(clusters)), dict[str, float]()
+    for way in ways:
+        for place, number, enough in _effective_clusters(equation, solution, way[equation.rows]):
+            if cov_type == "jackknife":
+                enough = _ONE_DECIDES
+            elif len(ways) > 1:  # These tests have allowed for `count` already.
+                enough = min(enough, count / 3)
+            name = solution.names[place]
+            if number < enough and name not in named:
+                few[name] = min(number, few.get(name, np.inf))
+    terms = [f"{name!r} ({few[name]:.1f})" for name in sorted(few, key=few.__getitem__)]
+    listed = ", ".join(terms[:_MOST_NAMED])
+    listed += f" and {len(terms) - _MOST_NAMED} more" if len(terms) > _MOST_NAMED else ""
+    if cov_type == "jackknife":
+        text = (
+            f"In effect one cluster decides {listed}. One cluster shows no spread, so no interval "
+            "or test can be trusted there. Cluster at a finer level, or take the term out."
+        )
+        return [Note(text, SpecificationWarning)] if few else []
+    if count < (_FEW_CLUSTERS if len(ways) == 1 else _FEW_IN_TWO_WAYS):
+        text = f"There are only {count} clusters{' in one way' * (len(ways) > 1)}"
+        text += (
+            f", and in effect fewer for {listed}" if few and max(few.values()) < count - 1 else ""
+        )
+    elif few:
+        text = f"There are few effective clusters for {listed}: most of the weight lies in a few"
+    else:
+        return []
+    text = f"{text}. Clustered errors then tend to be too small. {_CURE}"
+    return [Note(text, SpecificationWarning)]
+
+
+def _effective_clusters(
+    equation: _Equation, solution: Solution, clusters: Positions
+) -> Iterator[tuple[int, float, float]]:
+    """For each slope: its place, its effective clusters, and how many it needs.
+
+    A cluster's part of the variance is Σa² + ρ(Σa)², for errors that have a correlation ρ within it
+    (Carter, Schnepel and Steigerwald, 2017). Absorbing the clusters' effects makes Σa zero. What
+    is left is shared by the rows with one value of the regressor, as in a state before a law.
+    """
+    largest, first = np.bincount(clusters).max(), equation.design.endogeneity
+    for column, place in equation.places.items():
+        regressor = equation.regressors[column]
+        if place in solution.control_terms or (is_constant(regressor) and len(equation.places) > 1):
+            continue
+        influence = equation.influence(column)
+        own = np.bincount(clusters, influence**2)
+        number = float(effective_number(own))
+        if not number < _ENOUGH_IF_SHARED * largest or _within_one(regressor, clusters):
+            continue
+        whole = np.zeros_like(clusters)
+        parts = own + _shared(equation.residuals, influence, clusters, whole)[0]
+        if number < 5 * _ENOUGH_IF_SHARED:
+            endogenous = first and solution.names[place] in first.encoder.names
+            key = first.regressors.matrix[-1] if first and endogenous else regressor
+            if len(key) == len(clusters):
+                values = pd.factorize(key)[0]
+                cells = pd.factorize(clusters * (values.max() + 1) + values)[0]
+                shared, owners = _shared(equation.residuals, influence, cells, clusters)
+                parts += np.bincount(owners, shared, len(parts))
+        share = 1 - own.sum() / parts.sum()
+        enough = _ENOUGH_IF_INDEPENDENT + share * (_ENOUGH_IF_SHARED - _ENOUGH_IF_INDEPENDENT)
+        if effective_number(influence**2) > 1.5 * number:  # Else it is a matter of outlying rows.
+            yield place, float(effective_number(parts)), enough
+
+
+def _within_one(regressor: Array, clusters: Positions) -> bool:
+    """Whether this is a cluster's own dummy or trend."""
+    return is_constant(clusters[regressor != 0])
+
+
+def _shared(
+    residuals: Array, influence: Array, groups: Positions, outer: Positions
+) -> tuple[Array, Positions]:
+    """Each group's ρ(Σa)², and its `outer` group. ρ is from the analysis of variance in those."""
+    sizes, around = np.bincount(groups), np.bincount(outer)
+    owners = np.zeros(len(sizes), np.int64)
+    owners[groups] = outer
+    sums = np.bincount(groups, residuals)
+    between = (sums**2 / np.maximum(sizes, 1)).sum()
+    spare = len(groups) - np.count_nonzero(sizes)
+    if spare < len(groups) / 4:
+        return np.zeros(len(sizes)), owners
+    within = (residuals @ residuals - between) / spare
+    between -= (np.bincount(owners, sums, len(around)) ** 2 / np.maximum(around, 1)).sum()
+    excess = between - within * (np.count_nonzero(sizes) - np.count_nonzero(around))
+    rows = len(groups) - (sizes**2 / np.maximum(around[owners], 1)).sum()
+    ratio = max(excess, 0.0) / max(rows * within, 1e-9)
+    return ratio * np.bincount(groups, influence) ** 2, owners
