@@ -77,7 +77,7 @@ def trial(
         shared = {
             "name": name,
             "warned": bool(caught),
-            "kernel": "propensity_bandwidth" in fit.diagnostics,
+            "kernel": bool(fit.diagnostics["propensity_bandwidth"].notna().all()),
         }
         for term, value in truth.items():
             yield {**shared, "term": term, "error": fit.params[term] - value, "bse": fit.bse[term]}

@@ -11,6 +11,7 @@ from cqreg._errors import DataError
 from cqreg._formula.specification import Limit
 from cqreg._support.arrays import Array, Mask
 from cqreg._support.checks import counted
+from cqreg._support.weighted import pulled_in
 
 _SINGLE_PRECISION = 2.0**-23
 
@@ -78,7 +79,8 @@ def place_outcome(outcome: Array, name: str, limits: Limits) -> Array:
             "left must be less than right in every row. For a row without a limit, use -inf in "
             "left or inf in right."
         )
-    typical, spread = _typical_size(outcome), outcome.std()
+    tame = pulled_in(outcome)
+    typical, spread = _typical_size(tame), tame.std()
     for sign, limit in limits.sides:
         size = np.maximum(np.where(np.isfinite(limit), np.abs(limit), 0.0), typical)
         rounding = np.minimum(_SINGLE_PRECISION * size, 1e-4 * spread or np.inf)

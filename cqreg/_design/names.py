@@ -134,6 +134,11 @@ def _fixest_dummies(factor: Factor) -> str:
     text = {role: unalias(ast.unparse(node), quotes=True) for role, node in given.items()}
     base = f", contr.treatment({text['ref']})" if "ref" in text else ""
     dummies = f"C({text.get('f', 'f')}{base})"
+    if "var" in text and base:
+        return (
+            f"For a slope in each level, write {dummies}:{text['var']}. The base level loses its "
+            f"slope only if {text['var']} is a regressor too, or absorbed effects explain it."
+        )
     if "var" in text:
         return f"For a slope in each level, write {dummies}:{text['var']}."
     return f"For dummies, write {dummies}."

@@ -17,9 +17,11 @@ from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
 from cqreg._design.evaluation import aliased_frame, scope
 from cqreg._errors import DataError
+from cqreg._formula.syntax import written
 from cqreg._formula.terms import Factor, Term, TermList
 from cqreg._support.checks import counted
 from cqreg._support.memory import has_room, require_memory
+from cqreg._support.traits import naming_models
 
 # The design is held about this many times over during a fit.
 _COPIES = 4
@@ -123,9 +125,12 @@ def check_size(terms: TermList, outlines: Mapping[Factor, Outline], n: int) -> N
         if any(outlines[factor].categorical for factor in widest.factors):
             advice = (
                 f"{widest.label!r} gives {width(widest):,} columns, one for each level: merge "
-                "levels, use it as a number, or take it out. quantreg and cqiv can absorb it, "
-                "as in 'y ~ x | firm' or absorb='firm'."
+                "levels, use it as a number, or take it out."
             )
+        names = [f.label if f.is_column else f.categorised for f in widest.factors]
+        if all(names) and all(outlines[factor].categorical for factor in widest.factors):
+            factor = "^".join(map(written, filter(None, names)))
+            advice += naming_models(f" <absorbs> can absorb it, as in absorb={factor!r}.")
     job = f"A design of {counted(n, 'row')} and {counted(total, 'column')}"
     require_memory(_COPIES * total * (n + total), job, advice)
     if width(widest) >= max(n, 2):

@@ -1,5 +1,6 @@
 """Formulas that formulaic would misread silently, or expand without end."""
 
+import re
 from dataclasses import dataclass
 
 from cqreg._errors import FormulaError
@@ -13,18 +14,19 @@ LAG_ADVICE = (
     "first, as in data['x_lag'] = data.sort_values('year').groupby('id')['x'].shift(); rows "
     "without it are then dropped."
 )
+_STATA_NAME = re.compile(r"(?:(c|i|i?b(\d+))\.)?(\w+)")
 _BRACKETS = tuple("()[]{}")
 
 
 def refuse_stray_marks(tokens: list[Token]) -> None:
     """Say what to write for the spellings of other languages, and for awkward names."""
-    for token, following in zip(tokens, [*tokens[1:], None], strict=False):
+    for k, (token, following) in enumerate(zip(tokens, [*tokens[1:], None], strict=False)):
         if token.in_code:
             continue
         if token.text == ".":
             raise FormulaError("'.' cannot stand for all other columns. Name each: 'y ~ a + b'.")
         if token.text == "#":
-            raise FormulaError("For Stata's a#b write a:b, for a##b write a*b, and for i.a, C(a).")
+            raise FormulaError(_stata_product(join(tokens[max(k - 1, 0) :])))
         if token.text == "as.factor":
             raise FormulaError("For R's as.factor(a), write C(a).")
         if not _is_operand(token) and token.text not in OPERATORS + _BRACKETS:
@@ -38,6 +40,26 @@ def refuse_stray_marks(tokens: list[Token]) -> None:
                 f"The formula has nothing between {first!r} and {second!r}. Join terms with '+', "
                 "and put a name that has spaces in back quotes, as in `hourly wage`."
             )
+
+
+def _stata_product(text: str) -> str:
+    """In a product, Stata takes a variable without 'c.' for a factor."""
+    product = re.match(r"[\w.]+(##?[\w.]+)+", text)
+    parts = [_STATA_NAME.fullmatch(part) for part in re.split("#+", product[0])] if product else []
+    if not (product and all(parts)):
+        return "For Stata's a#c.x write C(a):x, for a##b write C(a)*C(b), and for c.x#c.x, I(x**2)."
+    names = [
+        name if kind == "c" else f"C({name}, contr.treatment({base}))" if base else f"C({name})"
+        for kind, base, name in (part.groups() for part in parts if part)
+    ]
+    marks = ["", *(":*"[len(mark) - 1] for mark in re.findall("#+", product[0]))]
+    ours = "".join(mark + name for mark, name in zip(marks, names, strict=True))
+    for name in (name for name in names if names.count(name) > 1 and "(" not in name):
+        # A formula's x:x is x itself.
+        powers = [name, *(f"I({name}**{k})" for k in range(2, names.count(name) + 1))]
+        power = f"({' + '.join(powers)})" if "*" in marks else powers[-1]
+        ours = (marks[-1]).join(dict.fromkeys(power if each == name else each for each in names))
+    return unalias(f"For Stata's {product[0]}, write {ours}.", quotes=True)
 
 
 def _is_operand(token: Token) -> bool:

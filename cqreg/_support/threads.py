@@ -8,8 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import count
+from multiprocessing import current_process
 from typing import TypeVar
 
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 _Part = TypeVar("_Part")
@@ -44,6 +46,17 @@ def serial_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.close()
+
+
+def worker_count(n_jobs: int) -> int:
+    """joblib's own count asks Loky, which warns inside a worker of ``multiprocessing.Pool``.
+
+    There the cores are busy with the other workers, so all cores means one.
+    """
+    backend = get_active_backend(prefer="threads")[0]
+    if n_jobs < 0 and current_process().daemon and getattr(backend, "uses_threads", False):
+        return 1
+    return int(backend.effective_n_jobs(n_jobs))
 
 
 def on_threads(

@@ -8,6 +8,7 @@ from cqreg._support.arrays import Array, blocks
 _LARGEST_LEAST_COUNT = 10
 # Shares this close count as equal.
 SLACK = 1e-12
+_GLANCE, _WILD = 2000, 30
 
 
 def count(weights: Array) -> int:
@@ -31,6 +32,40 @@ def deviation(values: Array, weights: Array) -> float:
     centre = values @ weights / total
     squares = sum((values[part] - centre) ** 2 @ weights[part] for part in blocks(len(values), 8))
     return float(np.sqrt(squares / total))
+
+
+def robust_deviation(values: Array) -> float:
+    """A scale for tolerances that no wild value inflates and no heap deflates. Zero if constant.
+
+    It is the median distance from the median, among the values that are not at it.
+    """
+    return _centre_and_scale(values)[1]
+
+
+def _centre_and_scale(values: Array) -> tuple[float, float]:
+    for some in (values[:: 1 + len(values) // _GLANCE], values):
+        distances = np.abs(some - (centre := np.quantile(some, 0.5, method="lower")))
+        distances = distances[distances > 1e-14 * np.quantile(distances, 0.9)]
+        if len(distances) > 20:
+            break
+    return centre, float(np.quantile(distances, 0.5, method="lower")) if len(distances) else 0.0
+
+
+def pulled_in(values: Array) -> Array:
+    """The same array, or a copy in which wild values lie only twice as far out as all others.
+
+    Wild are those beyond a gap in which the distance from the median grows thirtyfold, as a code
+    for a missing value is. A quantile fit that does not reach them cannot tell the difference.
+    """
+    centre, scale = _centre_and_scale(values)
+    for sign, end in ((1.0, values.max()), (-1.0, values.min())):
+        if sign * (end - centre) > _WILD * scale:
+            distances = sign * (values - centre)
+            near = distances <= _WILD * scale
+            steps = np.r_[distances.max(where=near, initial=scale), np.sort(distances[~near])]
+            for last in steps[:-1][steps[1:] > _WILD * steps[:-1]][:1]:
+                values = np.where(distances > last, centre + 2 * sign * last, values)
+    return values
 
 
 def percentiles(values: Array, shares: Array, weights: Array) -> Array:

@@ -1,12 +1,10 @@
 """Reading formulas, and the limits on their size."""
 
-import time
-
 import pytest
 
 import cqreg
 from cqreg import FormulaError
-from cqreg._formula.terms import parse_equation
+from cqreg._formula.terms import _parse_text, parse_equation
 from tests.awkward.cases import QUANTREG
 
 
@@ -104,12 +102,15 @@ TOO_LARGE = {
 
 
 @pytest.mark.parametrize("kind", TOO_LARGE)
-def test_formulas_past_a_limit_are_refused_quickly(kind):
+def test_formulas_past_a_limit_are_refused_before_they_are_expanded(kind, monkeypatch):
     terms, message = TOO_LARGE[kind]
-    started = time.process_time()
+    expanded = []
+    monkeypatch.setattr(
+        "cqreg._formula.terms._parse_text", lambda text: expanded.append(text) or _parse_text(text)
+    )
     with pytest.raises(FormulaError, match=message):
         parse_equation(f"y ~ {terms}")
-    assert time.process_time() - started < 2
+    assert expanded in ([], ["y"])
 
 
 def test_large_formulas_within_the_limits_are_read():

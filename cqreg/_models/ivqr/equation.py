@@ -48,7 +48,7 @@ class Variables:
     @cached_property
     def rounding(self) -> float:
         """A residual or margin within this of zero is zero."""
-        return _NEGLIGIBLE * float(self.outcome.std() or 1.0)
+        return _NEGLIGIBLE * (weighted.robust_deviation(self.outcome) or 1.0)
 
     def residuals(self, coefficients: Array, block: slice = slice(None)) -> Array:
         beta, alpha = np.split(coefficients, [self.n_regressors])

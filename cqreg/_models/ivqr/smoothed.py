@@ -103,9 +103,8 @@ class Ramp:
     def _two_stage(self) -> Array:
         """Two-stage least squares, moved up or down to the residuals' quantile."""
         equation, weights = self.equation, self.equation.weights
-        theta: Array = np.linalg.solve(
-            equation.jacobian(weights), equation.moments @ (weights * equation.outcome)
-        )
+        moments = equation.moments @ (weights * weighted.pulled_in(equation.outcome))
+        theta: Array = np.linalg.solve(equation.jacobian(weights), moments)
         shift = weighted.percentile(equation.residuals(theta), self.q, weights)
         theta[: equation.rank] += shift * equation.basis[: equation.rank] @ weights / weights.sum()
         return theta

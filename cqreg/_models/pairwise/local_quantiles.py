@@ -26,6 +26,7 @@ from cqreg._models.pairwise.pilot import Pilot
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.neighbours import whitened_points
+from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage._controls import Controls
 
@@ -96,7 +97,7 @@ class BlundellPowellProblem:
             pilot = self._pilot(q)
             if not always and not pilot.needed(self.design.limits, self._dimension):
                 return None
-            best = candidates.best(self.variables, self.outcome, pilot, n_jobs)
+            best = candidates.best(self.variables, weighted.pulled_in(self.outcome), pilot, n_jobs)
             return self._guided(pilot, best.widened(multiple), n_jobs)
         except Unidentified as reason:
             return self._unidentified(q, reason)
@@ -160,7 +161,7 @@ class BlundellPowellProblem:
         return np.where(usable, local, self.outcome), controls.weights * self.included * usable
 
     def _spread(self, residuals: Array, margin: Array, weights: Array) -> float:
-        rounding = 1e-9 * self.outcome.std()
+        rounding = 1e-9 * weighted.robust_deviation(self.outcome)
         clear = (weights > 0) & (margin > rounding) & ~self.design.limits.censored(self.outcome)
         if not clear.any():
             raise Unidentified(NO_ROWS)
@@ -201,7 +202,7 @@ def blundell_powell_covariance(
         residuals = fit.local - np.nan_to_num(fit.params) @ problem.regressors
         pulls.append(problem.pulls(fit))
         loadings.append([np.nan_to_num(fit.pairs.residual_sums(residuals, k)) for k in controls])
-    rounding = 1e-9 * problem.outcome.std()
+    rounding = 1e-9 * weighted.robust_deviation(problem.outcome)
     below = np.array([share_below(problem.outcome - fit.local, rounding) for fit in fits])
     first_stage = problem.controls.influence(
         [as_rows(np.vstack(g)) for g in zip(*loadings, strict=True)]

@@ -63,7 +63,7 @@ class Pilot:
             raise Unidentified(estimate.status)
         latent = estimate.plane.values(stage.regressors)
         margin = np.nan_to_num(design.limits.margin(latent), nan=-np.inf, posinf=np.inf)
-        rounding = 1e-9 * design.outcome.std()
+        rounding = 1e-9 * weighted.robust_deviation(design.outcome)
         rows = (margin > rounding) & (weights > 0)
         seen = rows & ~design.limits.censored(design.outcome)
         if not seen.any():

@@ -54,7 +54,8 @@ class ScaleEstimator:
     def __call__(self, outcome: Array, weights: Array, n_jobs: int) -> Scale:
         fits = self.smoother.quantiles(outcome, self.quantiles, weights, n_jobs)
         ranges = np.nan_to_num(fits[1] - fits[0])
-        floor = max(self.least * weighted.percentile(ranges, 0.5, weights), 1e-9 * outcome.std())
+        rounding = 1e-9 * weighted.robust_deviation(outcome)
+        floor = max(self.least * weighted.percentile(ranges, 0.5, weights), rounding)
         trusted = self.crowded & (ranges > floor) & (weights > 0)
         ranges, influence = np.where(trusted, ranges, 1.0), np.zeros(len(outcome))
         for sign, q, fit in (

@@ -249,10 +249,10 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             "status": OK,
             "n_selected": used,
             "n_trimmed": self._design.nobs - used,
+            "propensity_bandwidth": windows.bandwidth if isinstance(windows, Windows) else np.nan,
         }
         widths = []
         if isinstance(windows, Windows):
-            line["propensity_bandwidth"] = windows.bandwidth
             widths.append(f"propensity {windows.bandwidth:.3g}")
         if estimator is not None:
             line["bandwidth"] = estimator.smoother.windows.bandwidth

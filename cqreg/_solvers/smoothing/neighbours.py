@@ -8,11 +8,10 @@ from itertools import chain, pairwise
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Positions
-from cqreg._support.threads import on_separate_cores
+from cqreg._support.threads import on_threads, worker_count
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
@@ -128,8 +127,5 @@ class Windows:
     def map(self, work: Callable[[Batch], _Result], n_jobs: int) -> list[_Result]:
         """Run compiled work on each batch of windows, on threads."""
         searches = list(within(self.tree, self.anchors, self.radii))
-        if n_jobs == 1 or len(searches) == 1:
-            return [work(search()) for search in searches]
-        pool = Parallel(n_jobs, backend="threading")
-        task = on_separate_cores(lambda search: work(search()), effective_n_jobs(n_jobs))
-        return list(pool(delayed(task)(search) for search in searches))
+        workers = min(worker_count(n_jobs), len(searches))
+        return list(on_threads(lambda search: work(search()), searches, workers))
