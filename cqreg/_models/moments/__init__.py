@@ -1,0 +1,1 @@
+"""Quantile regression by the method of moments, for short panels."""
