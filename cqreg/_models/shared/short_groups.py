@@ -10,7 +10,20 @@ from cqreg._design.absorbed import Absorbed
 from cqreg._models.shared.least_squares import LeastSquares
 from cqreg._support.arrays import Array, Positions
 
+# A bias of this many standard errors takes a 95% interval's coverage down to 92%.
+TOLERATED_BIAS = 0.5
+# The groups' mean size from which the jackknife of the moment estimator holds off the median.
+FEWEST_ROWS = 4.5
 _CORRELATIONS = np.linspace(0.0, 0.98, 50)
+
+
+def shrinkage(size: float) -> float:
+    """The share of a regressor's effect on the spread that shows in a group's residuals.
+
+    It is (T - 2)/√(T(T - 1)) for T normal errors. Each residual takes in the other rows' errors.
+    """
+    size = max(size, 3.0)
+    return float((size - 2) / np.sqrt(size * (size - 1)))
 
 
 @dataclass(frozen=True)

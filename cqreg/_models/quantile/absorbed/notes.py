@@ -13,10 +13,10 @@ from cqreg._design.design import Design
 from cqreg._errors import ConvergenceWarning, CQRegError, SpecificationWarning
 from cqreg._fit.solution import Note
 from cqreg._inference.instruments import instrument_strength
-from cqreg._models.quantile.absorbed.covariance import absorbed_covariance
+from cqreg._models.quantile.absorbed.bias import Bias, errors_by_group
 from cqreg._models.quantile.absorbed.estimator import is_certified, least_biased_step
 from cqreg._models.quantile.absorbed.jackknife import Part
-from cqreg._models.shared.censored import QuantileEstimate
+from cqreg._models.shared.short_groups import FEWEST_ROWS, TOLERATED_BIAS
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted, listing
 from cqreg.first_stage._absorbed import WithEffects
@@ -28,6 +28,10 @@ from cqreg.first_stage._quantile import Quantile
 _THINNER_SIDE = 2.0
 # With more groups than this for each of a group's rows, the bias is not small beside the error.
 _GROUPS_A_ROW, _NEAR_MEDIAN = 10, 0.1
+# Serial correlation is named once it leaves a group worth less than this share of its rows.
+_SERIAL_SIZE = 0.75
+# The jackknife multiplies standard errors by about this.
+_NOISIER = 1.4
 _FOR_RANKS, _FEWEST_SELECTED, _LEVEL = 50, 4, 0.01
 _LARGE_MOVE, _ERRORS_MOVED = 0.1, 5.0
 _MANY_DUMMIES = 100
@@ -121,6 +125,8 @@ def on_fit(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
             "partly by their own errors. Leave steps at its default.",
             SpecificationWarning,
         )
+    if whole.estimates:
+        yield from _on_bias(absorbed, parts)
     for k, estimate in enumerate(whole.estimates):
         q = estimate.q
         if not all(is_certified(part.estimates[k].plane) for part in parts):
@@ -130,8 +136,7 @@ def on_fit(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
             )
             yield Note(text, ConvergenceWarning, q)
         if len(parts) == 1:
-            yield from _on_bias(absorbed, q)
-            yield from _on_selection(whole, estimate)
+            yield from _on_selection(whole, k)
         if sample.limits and estimate.fitted_rows is not None:
             counts = np.bincount(factors.codes[0][estimate.fitted_rows])
             if (size := counts[counts > 0].mean()) < _FEWEST_SELECTED:
@@ -143,36 +148,68 @@ def on_fit(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
                 yield Note(text, SpecificationWarning, q)
 
 
-def _on_bias(absorbed: Absorbed, q: float) -> Iterator[Note]:
-    many = absorbed.factors.n_groups > _GROUPS_A_ROW * _mean_size(absorbed)
-    if _too_short(absorbed, q):
-        toward = "" if q == 0.5 else " toward the median's"
-        text = (
-            f"At q = {q:g} the slopes may be biased{toward}: {_groups(absorbed)}, of "
-            f"which under {_THINNER_SIDE:g} are expected on the thinner side. "
-            f"{_sound_range(absorbed)}"
-        )
-        yield Note(text, SpecificationWarning, q)
-    elif many and abs(q - 0.5) > _NEAR_MEDIAN - 1e-9:
-        text = (
-            f"At q = {q:g} the slopes' bias may not be small beside their standard errors: "
-            f"{_groups(absorbed)}, and there are {absorbed.factors.n_groups:,} of them. Pass "
-            "bias_correction='jackknife'."
-        )
-        yield Note(text, SpecificationWarning, q)
+def _on_bias(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
+    """Least squares cannot measure the spread of a censored outcome, so sizes decide there."""
+    whole, corrected, size = parts[0], len(parts) > 1, _mean_size(absorbed)
+    censored, bias = bool(whole.estimator.sample.limits), Bias.of(absorbed, whole)
+    serial = bias.effective_size < _SERIAL_SIZE * size
+    groups = _groups(absorbed)
+    if serial:
+        groups += f", which serial correlation makes worth {bias.effective_size:.1f}"
+    # Under one row, the fit is that of a less extreme quantile. Only errors that show neither
+    # heteroskedasticity nor correlation, in groups long enough to show them, make that harmless.
+    plain = size >= FEWEST_ROWS and not serial and not bias.scale.any()
+    fewest = _THINNER_SIDE if censored else 0.5 if plain else 1
+    for k, q in enumerate(float(estimate.q) for estimate in whole.estimates):
+        if min(q, 1 - q) * size < fewest - 1e-9 and (censored or q != 0.5):
+            toward = "" if q == 0.5 else " toward the median's"
+            fault = (
+                f"the slopes may be biased{toward}: {_groups(absorbed)}, of which only "
+                f"{min(q, 1 - q) * size:.2g} are expected on the thinner side"
+            )
+        elif censored:
+            many = absorbed.factors.n_groups > _GROUPS_A_ROW * (bias.effective_size if serial else size)
+            if corrected or not many or abs(q - 0.5) < _NEAR_MEDIAN - 1e-9:
+                continue
+            fault = (
+                f"the slopes' bias may not be small beside their standard errors: {groups}, and "
+                f"there are {absorbed.factors.n_groups:,} of them"
+            )
+        else:
+            ratios = bias.in_errors(k, corrected=corrected) / (_NOISIER if corrected else 1)
+            if not (large := ratios > TOLERATED_BIAS).any():
+                continue
+            fault = (
+                f"short groups bias the {'corrected ' * corrected}slope of "
+                f"{listing(np.array(whole.controlled.names)[large])}, by roughly "
+                f"{ratios.max():.1f} standard errors: the outcome's spread depends on it, and "
+                f"{groups}"
+            )
+        yield Note(f"At q = {q:g} {fault}. {_cure(absorbed, parts, q)}", SpecificationWarning, q)
 
 
-def _on_selection(whole: Part, estimate: QuantileEstimate) -> Iterator[Note]:
+def _cure(absorbed: Absorbed, parts: Sequence[Part], q: float) -> str:
+    whole = parts[0]
+    if not (whole.estimator.sample.limits or whole.controlled.stage.controls):
+        if _mean_size(absorbed) >= FEWEST_ROWS:
+            return "Use cqreg.mmqreg with the same formula, which is made for short panels."
+    elif len(parts) > 1:
+        return "Prefer quantiles nearer the median."
+    elif not _too_short(absorbed, q):
+        return "Pass bias_correction='jackknife'."
+    return _sound_range(absorbed) if _mean_size(absorbed) > 4 or q == 0.5 else "Prefer the median."
+
+
+def _on_selection(whole: Part, k: int) -> Iterator[Note]:
     """In simulations, a bias of up to a third of the move from step 2 remains."""
+    estimate = whole.estimates[k]
     plane, opening = estimate.plane, estimate.opening
     if plane is None or opening is None or estimate.diagnostics["step_kept"] < 3:
         return
     moves = np.abs(plane.params - opening.params)
     if not (large := moves > _LARGE_MOVE * np.abs(plane.params)).any():
         return
-    stage = replace(whole.controlled.stage, controls=None)
-    alone = replace(whole, controlled=replace(whole.controlled, stage=stage), estimates=[estimate])
-    errors = np.sqrt(np.diag(absorbed_covariance([alone], whole.estimator.sample.factors.codes[0])))
+    errors = errors_by_group(whole, k)
     if (large := large & (moves > _ERRORS_MOVED * errors)).any():
         names = listing(np.array(whole.controlled.names)[large])
         text = (
