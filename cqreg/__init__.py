@@ -15,6 +15,7 @@ from cqreg._errors import (
     WeakInstrumentWarning,
 )
 from cqreg._models.ivqr.model import IVQR
+from cqreg._models.moments.model import MMQReg
 from cqreg._models.normal.heckman import Heckman
 from cqreg._models.normal.tobit import Tobit
 from cqreg._models.pairwise.ahn_powell import AhnPowell
@@ -23,6 +24,7 @@ from cqreg._models.pairwise.chen_khan import ChenKhan
 from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ
+from cqreg._models.rif.model import RIFReg
 from cqreg._reading import read_data
 from cqreg._stata import stata, stata_values
 from cqreg._version import __version__
@@ -38,6 +40,8 @@ chen_khan = ChenKhan.from_formula
 ahn_powell = AhnPowell.from_formula
 heckman = Heckman.from_formula
 tobit = Tobit.from_formula
+mmqreg = MMQReg.from_formula
+rifreg = RIFReg.from_formula
 
 __all__ = [
     "CQIV",
@@ -52,9 +56,11 @@ __all__ = [
     "DataError",
     "FormulaError",
     "Heckman",
+    "MMQReg",
     "NotIdentifiedError",
     "NotIdentifiedWarning",
     "QuantReg",
+    "RIFReg",
     "SpecificationWarning",
     "Tobit",
     "WeakInstrumentWarning",
@@ -69,10 +75,12 @@ __all__ = [
     "heckman",
     "ivqr",
     "load",
+    "mmqreg",
     "plot_compare",
     "quantreg",
     "read_data",
     "results",
+    "rifreg",
     "scfcq",
     "stata",
     "stata_values",

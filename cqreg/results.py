@@ -4,9 +4,11 @@ from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
 from cqreg._models.ivqr.results import IVQRResults
+from cqreg._models.moments.results import MMQRegResults
 from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.pairwise.results import BlundellPowellResults, SelectionResults
 from cqreg._models.quantile.results import QuantileResults
+from cqreg._models.rif.results import RIFRegResults
 from cqreg._report.summary import Summary, SummaryWithFrames
 from cqreg._results.base import Results
 from cqreg._results.coefficients import EstimateTable
@@ -33,9 +35,11 @@ __all__ = [
     "HypothesisTest",
     "IVQRResults",
     "LikelihoodResults",
+    "MMQRegResults",
     "MarginalEffects",
     "Prediction",
     "QuantileResults",
+    "RIFRegResults",
     "Results",
     "SelectionResults",
     "StataCommandResults",

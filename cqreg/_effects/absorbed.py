@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cqreg._design.absorbed import Absorbed
 from cqreg._design.design import Design
 from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
@@ -14,7 +15,6 @@ from cqreg._solvers.absorbed.factors import sum_of_effects
 from cqreg._solvers.estimable import departs_from, depends_on
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import listing
-from cqreg.first_stage._controls import ControlledDesign
 
 
 @dataclass(frozen=True)
@@ -79,15 +79,15 @@ def why_absorbed(design: Design, name: str) -> str | None:
     )
 
 
-def shifts_of(record: Record, controlled: ControlledDesign) -> Shifts | None:
-    """By level, for a fit with absorbed effects."""
-    if (absorbed := controlled.design.absorbed) is None:
+def shifts_of(record: Record, absorbed: Absorbed | None, regressors: Array) -> Shifts | None:
+    """By level, for a fit with absorbed effects. Ancillary parameters do not move them."""
+    if absorbed is None:
         return None
-    fitted = record.extra(AbsorbedEffects)
+    fitted, ancillary = record.extra(AbsorbedEffects), len(record.estimates.names) - len(regressors)
     return Shifts(
         np.nan_to_num(record.estimates.values),
         fitted.effects,
         fitted.errors**2,
         fitted.null_effects,
-        absorbed.effects_of(controlled.stage.regressors),
+        np.pad(absorbed.effects_of(regressors), ((0, ancillary), (0, 0))),
     )

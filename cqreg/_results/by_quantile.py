@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
+from cqreg._effects.prediction import labelled_rows
 from cqreg._errors import CQRegError
+from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
 from cqreg._report import plots
 from cqreg._report.layout import Style, estimates_table
@@ -96,3 +98,23 @@ class ByQuantile(Results):
         if "pct_above" in diagnostics:
             counts["Rows selected"] = diagnostics["n_selected"]
         return [estimates_table(self._estimates, style, counts=counts)]
+
+
+class WithEffects(ByQuantile):
+    """The results of quantile models that can absorb effects."""
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """Each absorbed factor's effects by level, with a column a quantile if there are several.
+
+        The largest factor's effects hold the intercept; each other's first is zero. A wholly
+        censored level has NaN. The dict is empty if nothing is absorbed.
+        """
+        if (absorbed := self._record.find(AbsorbedEffects)) is None:
+            return {}
+        return {
+            name: labelled_rows(
+                np.where(np.isinf(effects), np.nan, effects), absorbed.levels[name], self._estimates
+            )
+            for name, effects in absorbed.by_factor().items()
+        }

@@ -106,9 +106,9 @@ def test_fits_that_would_mislead_are_refused(data, formula, options, words):
 
 @pytest.mark.parametrize("model", [cqreg.tobit, cqreg.scfcq, cqreg.blundell_powell])
 def test_other_models_say_which_absorb(data, model):
-    with pytest.raises(FormulaError, match="Only quantreg and cqiv"):
+    with pytest.raises(FormulaError, match=r"Only cqiv.* quantreg"):
         model(IV, data)
-    with pytest.raises(TypeError, match="Only quantreg and cqiv"):
+    with pytest.raises(TypeError, match=r"Only cqiv.* quantreg"):
         model("y ~ w | d ~ z", data, absorb="firm")
 
 

@@ -49,7 +49,7 @@ def test_numpy_arrays_with_weights_and_clusters(case):
         for m in (model, case.model(weights="count"))
     )
     assert_same(results, expected, names=False)
-    names = {"Intercept": "const", "x": "x1", "w": "x2", "d": "d1"}
+    names = {"Intercept": "const", "x": "x1", "w": "x2", "d": "d1" if case.instrumented else "x3"}
     assert model.exog_names == [names.get(name, name) for name in expected.params.index]
 
 
@@ -58,7 +58,10 @@ def test_patsy_matrices(case):
     data, keep = case.data, patsy.NAAction(NA_types=[])
     y, exog = patsy.dmatrices("y ~ x + w", data, NA_action=keep)
     third = patsy.dmatrix("0 + s" if case.selects else "d", data)
-    model = case.from_arrays(y, exog, third, patsy.dmatrix("x + w + z", data))
+    arrays = exog, third, patsy.dmatrix("x + w + z", data)
+    if not (case.instrumented or case.selects):
+        arrays = (patsy.dmatrix("x + w + d", data),)
+    model = case.from_arrays(y, *arrays)
     assert_same(case.run(model), case.clean)
 
 

@@ -102,8 +102,8 @@ def test_too_few_rows(case):
         case.model(case.data.iloc[:3])
     with pytest.raises(DataError, match="No rows are left to fit: subset"):
         case.model(subset="x > 9")
-    with pytest.raises(DataError, match=r"No rows are left to fit.*'z' \(400\)"):
-        case.model(case.data.assign(z=np.nan))
+    with pytest.raises(DataError, match=r"No rows are left to fit.*'x' \(400\)"):
+        case.model(case.data.assign(x=np.nan))
 
 
 @control_function_models

@@ -161,7 +161,7 @@ def test_weights_may_be_called_vhat(case):
 @pytest.mark.parametrize("exog", ["Intercept + w", "0 + Intercept + w"])
 def test_a_column_called_intercept_is_not_mistaken(case, exog):
     data = case.data.rename(columns={"x": "Intercept"})
-    if case.selects and exog.startswith("0"):
+    if not case.instrumented and exog.startswith("0"):
         assert_same(case.fit(data, exog), case.fit(exog="0 + x + w"), names=False)
     else:
         with pytest.raises(FormulaError, match="both be called 'Intercept'"):

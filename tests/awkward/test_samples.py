@@ -10,10 +10,16 @@ from cqreg import DataError, SpecificationWarning
 from tests.awkward.cases import CQIV, N, assert_same, every_model
 
 
+def last_stage(case):
+    """A column that the outcome's equation lacks, where there is another equation."""
+    return "z" if case.selects or case.instrumented else "d"
+
+
 @every_model
 def test_missing_values_give_one_common_sample(case):
     data = case.data.assign(c=0.0).astype({"count": float, "firm": float})
-    holed = ["y", "x", "z", "count", "firm", "s" if case.selects else "d"]
+    holed = ["y", "x", "count", "firm", "s" if case.selects else "d"]
+    holed += ["z"] * (case.selects or case.instrumented)
     options = {"weights": "count"}
     if case.censors:
         holed.append("c")
@@ -37,8 +43,8 @@ def test_missing_values_give_one_common_sample(case):
 def test_missing_raise(case):
     data = case.data
     assert_same(case.fit(data, missing="raise"), case.clean)
-    data.loc[:1, "z"] = np.nan
-    with pytest.raises(DataError, match=r"missing in 'z' \(2\).*missing='drop'"):
+    data.loc[:1, last_stage(case)] = np.nan
+    with pytest.raises(DataError, match=rf"missing in '{last_stage(case)}' \(2\).*missing='drop'"):
         case.model(data, missing="raise")
     assert case.fit(data, missing="raise", subset=data.index > 1).nobs == N - 2
 
@@ -47,7 +53,7 @@ def test_missing_raise(case):
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "bs(x, df=4)"])
 def test_transforms_learn_from_the_final_sample(case, term):
     data = case.data
-    data.loc[0, "x"] = data.loc[1, "z"] = np.nan
+    data.loc[0, "x"] = data.loc[1, last_stage(case)] = np.nan
     results = case.fit(data, f"{term} + w", subset="firm > 1")
     assert_same(results, case.fit(data.iloc[2:].query("firm > 1"), f"{term} + w"))
 
@@ -192,7 +198,7 @@ def test_empty_levels_get_no_column(case, emptied_by):
     data, options = {
         "nothing": (data[~gone], {}),
         "subset": (data, {"subset": ~gone}),
-        "missing": (data.assign(z=data["z"].mask(gone)), {}),
+        "missing": (data.assign(**{last_stage(case): data[last_stage(case)].mask(gone)}), {}),
         "weights": (data, {"weights": ~gone}),
     }[emptied_by]
     results = case.fit(data, **options)

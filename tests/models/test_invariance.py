@@ -43,7 +43,13 @@ SELECTION = {
         {"method": "mle"},
     ),
 }
-MODELS = {**CENSORED, **SELECTION, "quantreg": (partial(cqreg.quantreg, IV), {"q": 0.6})}
+MODELS = {
+    **CENSORED,
+    **SELECTION,
+    "mmqreg": (partial(cqreg.mmqreg, "y ~ w + x"), {"q": 0.6}),
+    "rifreg": (partial(cqreg.rifreg, "y ~ w + x", left=0), {"q": 0.8}),
+    "quantreg": (partial(cqreg.quantreg, IV), {"q": 0.6}),
+}
 SEEDS = st.integers(0, 10**6)
 
 

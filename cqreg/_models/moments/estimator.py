@@ -148,6 +148,16 @@ class Moments:
         means = runs.sums(w * self.scales) / runs.sums(w)
         return np.repeat(np.where(means > _ZERO_SCALE * means.mean(), means, np.inf), runs.sizes)
 
+    def fitted(self, j: int) -> tuple[Array, Array]:
+        """Each row's j-th quantile, and the deviation of its error; in the sample's order."""
+        order, point = np.argsort(self.regression.rows), self.points[j]
+        fit = self.problem.outcome + (point * self.scales - self.residuals)[order]
+        errors = self.residuals + point * self.scale_errors
+        spread = np.sqrt(
+            (self.regression.weights @ errors**2) / (self.regression.weights @ self.scales**2)
+        )
+        return fit, spread * np.abs(self.scales[order])
+
     def misfit(self, clusters: Positions | None) -> tuple[Array, Array]:
         """How far quantile regression's own moments would move the slopes, and its standard error.
 
@@ -171,6 +181,7 @@ class Part:
     rows: Mask
     shares: Array
     moments: Moments
+    alternate: bool = False
 
 
 def split_panel(whole: Part, weights: Array, timeline: Timeline) -> list[Part]:
@@ -186,7 +197,8 @@ def split_panel(whole: Part, weights: Array, timeline: Timeline) -> list[Part]:
     sizes, bias = timeline.sizes[groups], _relative_bias(groups, weights)
     early, late = 2 * places < sizes, 2 * places >= sizes - 1
     parts, pending = [], np.ones(len(whole.shares), bool)
-    for halves in ((early, late), (places % 2 == 0, places % 2 == 1)):
+    for alternate in (False, True):
+        halves = (places % 2 == 0, places % 2 == 1) if alternate else (early, late)
         if not pending.any():
             break
         try:
@@ -198,7 +210,7 @@ def split_panel(whole: Part, weights: Array, timeline: Timeline) -> list[Part]:
         if found.any():
             larger = np.mean([_relative_bias(groups, weights * rows) for rows in halves])
             shares = found * -bias / (larger - bias) / 2
-            parts += [Part(rows, shares, fit) for rows, fit in zip(halves, fits, strict=True)]
+            parts += [Part(halves[j], shares, fits[j], alternate) for j in (0, 1)]
             pending &= ~found
     return [Part(whole.rows, whole.shares - sum(p.shares for p in parts), whole.moments), *parts]
 
@@ -210,13 +222,8 @@ def _relative_bias(groups: Positions, weights: Array) -> float:
     return float(counts @ (1 / sizes) / counts.sum())
 
 
-def combined(parts: Sequence[Part]) -> Array:
-    """The corrected `Moments.values`."""
-    return np.asarray(sum(part.shares * part.moments.values for part in parts))
-
-
 def covariance(parts: Sequence[Part], clusters: Positions | None) -> Array:
-    """That of the `combined` values, row by row."""
+    """That of the parts' `values` summed with their shares, and flattened."""
     influences = []
     for part in parts:
         sums, jacobian = part.moments.influences(clusters)
@@ -229,10 +236,11 @@ def covariance(parts: Sequence[Part], clusters: Positions | None) -> Array:
 
 @dataclass(frozen=True)
 class Replicator:
-    """Maps row weights to the `combined` values, with the full sample's halves and shares."""
+    """Maps row weights to some `places` of the corrected values. It keeps the halves and shares."""
 
     problem: Problem
     parts: tuple[tuple[Mask, Array], ...]
+    places: Positions
 
     def __call__(self, weights: Array) -> Array:
         total = np.zeros((len(self.problem.quantiles) + 2, len(self.problem.regressors)))
@@ -240,4 +248,4 @@ class Replicator:
             moments = self.problem.solve(weights * rows)
             values = moments.regression.determined(moments.values)
             total += np.where(shares != 0, shares * values, 0.0)
-        return total
+        return total.take(self.places)

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cqreg._effects import curves
-from cqreg._effects.prediction import labelled_rows
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import AbsorbedEffects, Extra
+from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
 from cqreg._report.table import Cell
 from cqreg._results.base import Fitted
-from cqreg._results.by_quantile import ByQuantile
+from cqreg._results.by_quantile import WithEffects
 from cqreg._saving.kinds import Fields, Numbers
 from cqreg._saving.schema import (
     store,
@@ -45,26 +44,10 @@ class _QuantileModel(Fitted, Protocol):
     def _null_objective(self, q: float) -> float: ...
 
 
-class QuantileResults(ByQuantile):
+class QuantileResults(WithEffects):
     """Results of `cqiv`, `quantreg` and `scfcq`. ``res[0.5]`` picks one quantile."""
 
     _model: _QuantileModel
-
-    @property
-    def absorbed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
-        """Each absorbed factor's effects by level, with a column a quantile if there are several.
-
-        The largest factor's effects hold the intercept; each other's first is zero. A wholly
-        censored level has NaN. The dict is empty if nothing is absorbed.
-        """
-        if (absorbed := self._record.find(AbsorbedEffects)) is None:
-            return {}
-        return {
-            name: labelled_rows(
-                np.where(np.isinf(effects), np.nan, effects), absorbed.levels[name], self._estimates
-            )
-            for name, effects in absorbed.by_factor().items()
-        }
 
     def plot_control(self, *, ax: Axes | None = None) -> Figure:
         """Plot the estimated control function m(v, q) against the rank v, a line a quantile.

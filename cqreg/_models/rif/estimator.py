@@ -35,7 +35,11 @@ class Problem:
 
     def solve(self, weights: Array) -> Regressions:
         regression = LeastSquares.of(self.regressors, weights, self.factors)
-        y, w, limits = self.outcome[regression.rows], regression.weights, self.limits[regression.rows]
+        y, w, limits = (
+            self.outcome[regression.rows],
+            regression.weights,
+            self.limits[regression.rows],
+        )
         *points, low, high = weighted.percentiles(y, np.r_[self.quantiles, 0.25, 0.75], w)
         spread = min(weighted.deviation(y, w), (high - low) / 1.349 or np.inf)
         uncensored = (y > limits.lower) & (y < limits.upper)
@@ -99,9 +103,18 @@ class Regressions:
             values[j] = self.regression.fit(self.rif(j))[0]
         return self.regression.determined(values)
 
+    def fitted(self, j: int) -> tuple[Array, Array]:
+        """Each row's fitted RIF, and the deviation of its error; in the sample's order."""
+        rif, order = self.rif(j), np.argsort(self.regression.rows)
+        residuals = self.regression.fit(rif)[1]
+        deviation = np.sqrt(self.regression.weights @ residuals**2)
+        return (rif - residuals)[order], np.full(len(rif), deviation)
+
     def covariance(self, clusters: Positions | None) -> Array:
         """Of the identified `values`. It allows for the errors in the quantile and the density."""
-        influences = np.vstack([self._influences(j, clusters) for j in np.flatnonzero(self.identified)])
+        influences = np.vstack(
+            [self._influences(j, clusters) for j in np.flatnonzero(self.identified)]
+        )
         count = influences.shape[1]
         return outer_sum(influences, count, None) * count / (count - 1)
 
@@ -113,7 +126,9 @@ class Regressions:
         # The kernel's change with the quantile, with its rescaling, gives the density's.
         low, high = self._distances(j)
         rescaling = (normal_density(high) - normal_density(low)) / (ndtr(high) - ndtr(low))
-        slope = w @ (kernel * ((self.outcome - point) / self.bandwidth + rescaling)) / self.bandwidth
+        slope = (
+            w @ (kernel * ((self.outcome - point) / self.bandwidth + rescaling)) / self.bandwidth
+        )
         in_point, in_density = regression.sums((rif - w @ rif, kernel - density), clusters, nobs)
         by_point = regression.fit(1 - kernel / density)[0]
         by_density = regression.fit((point - rif) / density)[0]

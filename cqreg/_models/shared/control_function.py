@@ -54,7 +54,8 @@ class ControlFunctionModel(Model[OptionsT]):
     def _predictor(self, record: Record) -> Predictor:
         design, controlled = self._setup.linked_design, self._controlled
         plain = Predictor.of(design, design.regressors.names)
-        plain = replace(plain, level_shifts=shifts_of(record, controlled))
+        shifts = shifts_of(record, controlled.design.absorbed, controlled.stage.regressors)
+        plain = replace(plain, level_shifts=shifts)
         if (controls := controlled.stage.controls) is None or record.first_stage is None:
             return plain
         return replace(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from cqreg._design.absorbed import Absorbed
 from cqreg._models.shared.least_squares import LeastSquares
@@ -14,16 +15,9 @@ from cqreg._support.arrays import Array, Positions
 TOLERATED_BIAS = 0.5
 # The groups' mean size from which the jackknife of the moment estimator holds off the median.
 FEWEST_ROWS = 4.5
+# The chance that some regressor seems to change the spread when none does.
+_LEVEL = 0.1
 _CORRELATIONS = np.linspace(0.0, 0.98, 50)
-
-
-def shrinkage(size: float) -> float:
-    """The share of a regressor's effect on the spread that shows in a group's residuals.
-
-    It is (T - 2)/√(T(T - 1)) for T normal errors. Each residual takes in the other rows' errors.
-    """
-    size = max(size, 3.0)
-    return float((size - 2) / np.sqrt(size * (size - 1)))
 
 
 @dataclass(frozen=True)
@@ -82,3 +76,51 @@ class Timeline:
         # Groups of two rows give the same ratio at any correlation.
         nearest = np.argmin(np.abs(ratios - observed)) if sizes.max() > 2 else 0
         return float(pairs.sum() / (v[nearest] @ pairs))
+
+
+@dataclass(frozen=True)
+class ShortGroups:
+    """What decides the bias from short groups. As text, it describes them.
+
+    Attributes
+    ----------
+    size, effective_size : float
+        The groups' mean number of rows, and how many independent rows those are worth.
+    scale : (k,) array
+        Each regressor's effect on the errors' mean size; zero where the sample shows none.
+    scales : (m,) array
+        The fitted size of each residual.
+    """
+
+    name: str
+    size: float
+    effective_size: float
+    scale: Array
+    scales: Array
+
+    @classmethod
+    def of(
+        cls, absorbed: Absorbed, timeline: Timeline, regression: LeastSquares, residuals: Array
+    ) -> ShortGroups:
+        groups, size = absorbed.factors.codes[0], float(timeline.sizes.mean())
+        scale, unexplained = regression.fit(np.abs(residuals))
+        moments = (each * unexplained for each in regression.basis)
+        influences = regression.inverse @ regression.sums(moments, groups, len(groups))
+        scale *= np.abs(scale) > -ndtri(_LEVEL / 2 / len(scale)) * np.linalg.norm(
+            influences, axis=1
+        )
+        # Each residual takes in its group's other errors. With T normal errors, that leaves
+        # (T - 2)/√(T(T - 1)) of the effect.
+        rows = max(size, 3.0)
+        scale *= np.sqrt(rows * (rows - 1)) / (rows - 2)
+        effective = timeline.effective_size(regression, residuals)
+        return cls(absorbed.names[0], size, effective, scale, np.abs(residuals) - unexplained)
+
+    @property
+    def serial(self) -> bool:
+        """Whether serial correlation costs the groups a quarter of their rows or more."""
+        return self.effective_size < 0.75 * self.size
+
+    def __str__(self) -> str:
+        worth = f", which serial correlation makes worth {self.effective_size:.1f}" * self.serial
+        return f"the levels of {self.name!r} average {self.size:.1f} rows{worth}"

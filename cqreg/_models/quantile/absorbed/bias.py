@@ -12,13 +12,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from cqreg._design.absorbed import Absorbed
 from cqreg._models.quantile.absorbed.covariance import absorbed_covariance
 from cqreg._models.quantile.absorbed.jackknife import Part
 from cqreg._models.shared.least_squares import LeastSquares
-from cqreg._models.shared.short_groups import Timeline, shrinkage
+from cqreg._models.shared.short_groups import ShortGroups, Timeline
 from cqreg._support.arrays import Array
 
 # Fitted to simulations: Q'' over the second difference of Q across three quarters of the thinner
@@ -28,8 +27,6 @@ _ROWS_FOR_SHAPE = 50_000
 # Below the first of these ratios to a rough standard error a bias is surely small, and above the
 # second surely large. Between them it is worth computing the fit's own errors.
 _SURELY_SMALL, _SURELY_LARGE = 0.25, 3.0
-# The chance that some regressor seems to change the spread when none does.
-_LEVEL = 0.1
 
 
 def errors_by_group(whole: Part, k: int) -> Array:
@@ -42,47 +39,36 @@ def errors_by_group(whole: Part, k: int) -> Array:
 
 @dataclass(frozen=True)
 class Bias:
-    """`scale` is γ, with zero where the sample cannot tell it from zero. `errors` are draws of U.
-
-    `rough` has the slopes' standard errors for each unit of √(τ(1 - τ)) Q'(τ).
-    """
+    """`errors` are draws of U. `rough` has standard errors for each unit of √(τ(1 - τ)) Q'(τ)."""
 
     whole: Part
-    size: float
-    effective_size: float
-    scale: Array
+    groups: ShortGroups
     errors: Array
     rough: Array
 
     @classmethod
     def of(cls, absorbed: Absorbed, whole: Part) -> Bias:
-        sample, factors = whole.estimator.sample, absorbed.factors
-        outcome, size = sample.problem.outcome, float(factors.groups.sizes.mean())
-        regression = LeastSquares.of(sample.problem.regressors, sample.weights, factors)
+        sample = whole.estimator.sample
+        outcome = sample.problem.outcome
+        regression = LeastSquares.of(sample.problem.regressors, sample.weights, absorbed.factors)
         residuals, weights = regression.fit(outcome[regression.rows])[1], regression.weights
-        scale, unexplained = regression.fit(np.abs(residuals))
-        moments = (each * unexplained for each in regression.basis)
-        sums = regression.inverse @ regression.sums(moments, factors.codes[0], len(outcome))
-        critical = -ndtri(_LEVEL / 2 / len(scale))
-        scale *= (np.abs(scale) > critical * np.linalg.norm(sums, axis=1)) / shrinkage(size)
-
+        groups = ShortGroups.of(absorbed, Timeline.of(absorbed, outcome), regression, residuals)
         # A row's own fitted scale would hide the tails of U, and the mean scale lengthen them.
         some = slice(None, None, 1 + 2 * (len(residuals) // (2 * _ROWS_FOR_SHAPE)))
         mean = weights @ np.abs(residuals) or 1.0
-        scales = (np.maximum(np.abs(residuals[some]) - unexplained[some], 0) + mean) / 2
+        errors = 2 * residuals[some] / (np.maximum(groups.scales[some], 0) + mean)
         rough = mean * np.linalg.norm(regression.inverse, axis=1) * np.linalg.norm(weights)
-        effective = Timeline.of(absorbed, outcome).effective_size(regression, residuals)
-        return cls(whole, size, effective, scale, residuals[some] / scales, rough)
+        return cls(whole, groups, errors, rough)
 
     def in_errors(self, k: int, *, corrected: bool) -> Array:
         """Each slope's bias at the k-th quantile, over the uncorrected slope's standard error."""
         q = self.whole.estimates[k].q
-        step, variance = 0.75 * min(q, 1 - q), 1 / self.effective_size
+        step, variance = 0.75 * min(q, 1 - q), 1 / self.groups.effective_size
         low, middle, high = np.quantile(self.errors, [q - step, q, q + step])
         curvature = _CURVATURE * abs(low - 2 * middle + high) / step**2
-        serial = _SERIAL * abs(middle) * max(variance - 1 / self.size, 0.0) / (1 - variance)
-        own = q * (1 - q) * curvature / (2 * self.size)
-        bias = np.abs(self.scale) * (_SERIAL_LEFT * serial if corrected else own + serial)
+        serial = _SERIAL * abs(middle) * max(variance - 1 / self.groups.size, 0.0) / (1 - variance)
+        own = q * (1 - q) * curvature / (2 * self.groups.size)
+        bias = np.abs(self.groups.scale) * (_SERIAL_LEFT * serial if corrected else own + serial)
         rough = self.rough * np.sqrt(q * (1 - q)) * (high - low) / (2 * step)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.nan_to_num(bias / rough)

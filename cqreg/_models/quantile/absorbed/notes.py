@@ -18,7 +18,7 @@ from cqreg._models.quantile.absorbed.estimator import is_certified, least_biased
 from cqreg._models.quantile.absorbed.jackknife import Part
 from cqreg._models.shared.short_groups import FEWEST_ROWS, TOLERATED_BIAS
 from cqreg._support.arrays import Array
-from cqreg._support.checks import counted, listing
+from cqreg._support.checks import listing
 from cqreg.first_stage._absorbed import WithEffects
 from cqreg.first_stage._controls import Controls
 from cqreg.first_stage._quantile import Quantile
@@ -28,8 +28,6 @@ from cqreg.first_stage._quantile import Quantile
 _THINNER_SIDE = 2.0
 # With more groups than this for each of a group's rows, the bias is not small beside the error.
 _GROUPS_A_ROW, _NEAR_MEDIAN = 10, 0.1
-# Serial correlation is named once it leaves a group worth less than this share of its rows.
-_SERIAL_SIZE = 0.75
 # The jackknife multiplies standard errors by about this.
 _NOISIER = 1.4
 _FOR_RANKS, _FEWEST_SELECTED, _LEVEL = 50, 4, 0.01
@@ -89,12 +87,6 @@ def require_halves(parts: Sequence[Part]) -> None:
                 )
 
 
-def facts(design: Design, absorbed: Absorbed) -> Iterator[tuple[str, str]]:
-    for name, levels in zip(absorbed.names, absorbed.levels, strict=True):
-        size = design.nobs / len(levels)
-        yield f"Absorbed: {name}", f"{counted(len(levels), 'level')}, {size:,.1f} rows on average"
-
-
 def on_dummies(design: Design) -> Iterator[Note]:
     """A hint, where a factor is fitted the slow way."""
     for term, count in Counter(design.regressors.encoder.sources).items():
@@ -152,13 +144,10 @@ def _on_bias(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
     """Least squares cannot measure the spread of a censored outcome, so sizes decide there."""
     whole, corrected, size = parts[0], len(parts) > 1, _mean_size(absorbed)
     censored, bias = bool(whole.estimator.sample.limits), Bias.of(absorbed, whole)
-    serial = bias.effective_size < _SERIAL_SIZE * size
-    groups = _groups(absorbed)
-    if serial:
-        groups += f", which serial correlation makes worth {bias.effective_size:.1f}"
+    groups = bias.groups
     # Under one row, the fit is that of a less extreme quantile. Only errors that show neither
     # heteroskedasticity nor correlation, in groups long enough to show them, make that harmless.
-    plain = size >= FEWEST_ROWS and not serial and not bias.scale.any()
+    plain = size >= FEWEST_ROWS and not groups.serial and not groups.scale.any()
     fewest = _THINNER_SIDE if censored else 0.5 if plain else 1
     for k, q in enumerate(float(estimate.q) for estimate in whole.estimates):
         if min(q, 1 - q) * size < fewest - 1e-9 and (censored or q != 0.5):
@@ -168,7 +157,9 @@ def _on_bias(absorbed: Absorbed, parts: Sequence[Part]) -> Iterator[Note]:
                 f"{min(q, 1 - q) * size:.2g} are expected on the thinner side"
             )
         elif censored:
-            many = absorbed.factors.n_groups > _GROUPS_A_ROW * (bias.effective_size if serial else size)
+            many = absorbed.factors.n_groups > _GROUPS_A_ROW * (
+                groups.effective_size if groups.serial else size
+            )
             if corrected or not many or abs(q - 0.5) < _NEAR_MEDIAN - 1e-9:
                 continue
             fault = (
@@ -234,7 +225,7 @@ def on_first_stage(design: Design, absorbed: Absorbed, controls: Controls) -> It
             )
         return
     names, spreads = design.endogeneity.encoder.names, absorbed.within(np.abs(controls.vhat))
-    for name, data, spread in zip(names, controls.data, spreads, strict=True):
+    for name, data, spread in zip(names, controls.data, spreads, strict=False):
         task = len(data.regressors), design.weights, absorbed.factors.codes[0]
         test = instrument_strength(replace(data, endogenous=spread), *task)
         if spread.any() and test.f_pvalue < _LEVEL:

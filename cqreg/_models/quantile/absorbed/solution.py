@@ -17,7 +17,7 @@ from cqreg._models.quantile.absorbed.estimator import AbsorbedEstimator, Rule
 from cqreg._models.quantile.absorbed.jackknife import Part, Replicator, jackknife
 from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffects
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
-from cqreg._solvers.absorbed.factors import Factors
+from cqreg._models.shared.within import absorbed_facts, from_group_minimum
 from cqreg._support.arrays import Array
 from cqreg.first_stage._controls import ControlledDesign
 
@@ -60,7 +60,7 @@ class AbsorbedSolution:
         """The solution of these estimates, with what differs from a fit without effects."""
         absorbed, whole = self.absorbed, self.parts[0]
         design, controls = whole.controlled.design, whole.controlled.stage.controls
-        facts = list(absorbed_notes.facts(design, absorbed))
+        facts = list(absorbed_facts(absorbed))
         if len(self.parts) > 1:
             facts.append(("Bias correction", f"jackknife, halving each {absorbed.names[0]}"))
         notes = list(absorbed_notes.on_first_stage(design, absorbed, controls)) if controls else []
@@ -70,7 +70,7 @@ class AbsorbedSolution:
             covariance=partial(absorbed_covariance, self.parts),
             facts=[*facts, *solution.facts],
             notes=[*notes, *absorbed_notes.on_fit(absorbed, self.parts), *solution.notes],
-            regressors=_from_least(absorbed.factors, whole.controlled.stage.regressors),
+            regressors=from_group_minimum(absorbed.factors, whole.controlled.stage.regressors),
             extras=[*solution.extras, Deferred(AbsorbedEffects, self._effects)],
         )
 
@@ -85,14 +85,6 @@ class AbsorbedSolution:
                 null_effects[k] = plane.solved.null_effects
         levels = dict(zip(absorbed.names, absorbed.levels, strict=True))
         return AbsorbedEffects(levels, effects, errors, null_effects)
-
-
-def _from_least(factors: Factors, regressors: Array) -> Array:
-    """Each column less its least in the group, which shows the rows that inform its slope."""
-    runs, measured = factors.groups, regressors.copy()
-    for line in measured:
-        line -= np.minimum.reduceat(line[runs.rows], runs.starts[:-1])[factors.codes[0]]
-    return measured
 
 
 def _moved(
