@@ -21,6 +21,7 @@ from cqreg._solvers.absorbed.factors import Runs
 from cqreg._solvers.whitening import factorise, inverse_of
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
 from cqreg._support.memory import require_memory
+from cqreg._support.weighted import pulled_in
 
 # The jackknife leaves out each of up to this many clusters alone: for quantiles, and otherwise.
 _ALONE_FOR_QUANTILES, _ALONE = 100, 2000
@@ -149,7 +150,7 @@ class _Equation:
     @cached_property
     def residuals(self) -> Array:
         """Clipped, as a few outliers would hide what the others share, and standardised."""
-        outcome, absorbed = self.design.outcome, self.design.absorbed
+        outcome, absorbed = pulled_in(self.design.outcome), self.design.absorbed
         outcome = absorbed.within(outcome[None])[0] if absorbed else outcome
         rest = outcome - (self.inverse @ (self.columns @ (self.weights * outcome))) @ self.columns
         rest = np.clip(rest, *np.quantile(rest, [0.05, 0.95]))

@@ -17,6 +17,7 @@ from cqreg._inference.leverage import FittedRows
 from cqreg._inference.two_way import ways
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import counted, listing
+from cqreg._support.weighted import pulled_in
 
 # Rows expected on the thinner side of the quantile. A mean counts as a median.
 _ENOUGH_BEYOND = 5
@@ -70,7 +71,7 @@ def support(
         named.update(line.names[thin])
         if len(directions):
             lone[k] = np.zeros((len(directions), width))
-            lone[k][:, places] = directions[:, source] * design.outcome.std()
+            lone[k][:, places] = directions[:, source] * pulled_in(design.outcome).std()
         notes += remarks
     return Support(tuple(lone), tuple(notes), frozenset(named))
 

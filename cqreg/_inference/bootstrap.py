@@ -12,7 +12,7 @@ from functools import partial
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from cqreg._errors import CQRegError, Unidentified
@@ -20,7 +20,7 @@ from cqreg._inference import two_way
 from cqreg._solvers.quantile.problem import SolverError
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.memory import free_memory
-from cqreg._support.threads import on_threads, serial_blas
+from cqreg._support.threads import on_threads, serial_blas, worker_count
 
 # Seconds of work in one task: short enough for Ctrl-C and the bar, long enough to be worth sending.
 _THREAD_TASK, _REMOTE_TASK = 0.03, 0.5
@@ -149,7 +149,7 @@ def _replicated(
 def _in_parallel(
     resampler: Resampler, reps: int, n_jobs: int, seconds_each: float
 ) -> Iterator[tuple[range, Array]]:
-    backend, workers = get_active_backend(prefer="threads")[0], effective_n_jobs(n_jobs)
+    backend, workers = get_active_backend(prefer="threads")[0], worker_count(n_jobs)
     if not getattr(backend, "uses_threads", False):
         parts = _parts(reps, _REMOTE_TASK / seconds_each, workers)
         return _on_backend(resampler, parts, n_jobs, backend.supports_return_generator)

@@ -251,7 +251,8 @@ def _require_controls(
             names = variables.names[k]
             raise FormulaError(
                 f"control must have a term in {' or '.join(names)}, or endogeneity is not "
-                "corrected. For no correction, take the '|' part out of the formula."
+                "corrected. For no correction, make the endogenous variable an ordinary regressor: "
+                "'y ~ x + d' for 'y ~ x | d ~ z'."
             )
         raise DataError(
             f"The control term {listing(redundant)} is collinear with the regressors: the "

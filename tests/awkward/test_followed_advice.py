@@ -97,3 +97,9 @@ def test_fixests_base_level_is_left_out_of_an_event_study():
 def test_dummies_are_absorbed_only_where_that_is_the_same_model():
     message = advice("(.*)", cqreg.quantreg, "y ~ C(id):x", DATA.assign(id=range(len(DATA))))
     assert "absorb" not in message
+
+
+@pytest.mark.parametrize("factors", ["firm", "firm + year", "state^year"])
+def test_dummies_offered_in_place_of_absorbed_factors(factors):
+    terms = advice(r"write (C\(.*\))", cqreg.tobit, f"y ~ x | {factors}", DATA)
+    assert_spans(f"+ {terms}", *(dummies(*term.split("^")) for term in factors.split(" + ")))

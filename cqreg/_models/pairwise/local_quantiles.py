@@ -23,6 +23,7 @@ from cqreg._models.pairwise.differences import (
 )
 from cqreg._models.pairwise.guided import Candidates, Guide
 from cqreg._models.pairwise.pilot import Pilot
+from cqreg._models.shared.censored import tame_outcome
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
 from cqreg._solvers.smoothing.neighbours import whitened_points
@@ -68,9 +69,10 @@ class BlundellPowellProblem:
     matching: Matching
     smoother: LocalRegression | None = None
 
-    @property
+    @cached_property
     def outcome(self) -> Array:
-        return self.design.outcome
+        """A local fit can pass through any row, and the slopes are means of the local fits."""
+        return tame_outcome(self.design)
 
     def smoother_of(self, fit: PairwiseQuantile) -> LocalRegression | None:
         return fit.guide.smoother if fit.guide else self.smoother
@@ -97,7 +99,7 @@ class BlundellPowellProblem:
             pilot = self._pilot(q)
             if not always and not pilot.needed(self.design.limits, self._dimension):
                 return None
-            best = candidates.best(self.variables, weighted.pulled_in(self.outcome), pilot, n_jobs)
+            best = candidates.best(self.variables, self.outcome, pilot, n_jobs)
             return self._guided(pilot, best.widened(multiple), n_jobs)
         except Unidentified as reason:
             return self._unidentified(q, reason)
@@ -155,9 +157,10 @@ class BlundellPowellProblem:
             return self._unidentified(q, reason)
 
     def _usable(self, local: Array) -> tuple[Array, Array]:
-        """The local fits, and weights that are 0 where there is none or the row is left out."""
+        """The local fits, and weights that are 0 where there is none, or it is a wild outcome."""
         controls = self.controls
         usable = np.isfinite(local) & (True if controls.kept is None else controls.kept)
+        usable &= (self.outcome == self.design.outcome) | ~np.isclose(local, self.outcome, 1e-9, 0)
         return np.where(usable, local, self.outcome), controls.weights * self.included * usable
 
     def _spread(self, residuals: Array, margin: Array, weights: Array) -> float:

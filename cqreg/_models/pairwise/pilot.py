@@ -115,7 +115,12 @@ def _cubic_spline(control: Array, rows: float) -> Array:
 
 
 def _censored_quantile(design: Design, stage: Stage, q: float) -> QuantileEstimate:
-    sample = CensoredSample.of(design, stage)
-    if not sample.limits:
-        return uncensored(sample, np.array([q]))[0]
-    return CensoredIV.of(sample, stage, _TO_THEIR_END).estimate([q])[0]
+    for tame in (True, False):
+        sample = CensoredSample.of(design, stage, tame=tame)
+        if sample.limits:
+            estimates = CensoredIV.of(sample, stage, _TO_THEIR_END).estimate([q])
+        else:
+            estimates = uncensored(sample, np.array([q]))
+        if sample.is_exact_for(design.outcome, estimates):
+            break
+    return estimates[0]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -12,23 +13,26 @@ import numpy as np
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError, SpecificationWarning, warn
 from cqreg._fit.first_stage import low_share, shape_warnings
-from cqreg._fit.options import ConventionOptions, Quantiles, option
+from cqreg._fit.options import ConventionOptions, Inference, Quantiles, option
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
 from cqreg._models.quantile.absorbed import notes as absorbed_notes
 from cqreg._models.quantile.covariance import quantile_covariance
 from cqreg._models.quantile.refit import Estimator, FullRefit, Refit
 from cqreg._models.quantile.results import QuantileResults
+from cqreg._models.shared.base import ResultsT, Self
 from cqreg._models.shared.censored import (
     CensoredSample,
     QuantileEstimate,
     null_objective,
     rows_on_fit,
+    tame_outcome,
     without_flat_directions,
 )
 from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
+from cqreg._solvers.sums import check_loss
 from cqreg._support import checks
-from cqreg._support.arrays import Array
+from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted
 from cqreg._support.defaults import DefaultText, is_default
 from cqreg._support.threads import serial_blas
@@ -79,8 +83,13 @@ def control_for(given: str, usual: str, convention: object = "paper") -> tuple[s
     return usual, "given" if as_stata else "auto"
 
 
+class _ReachedError(Exception):
+    """A fit has reached a wild outcome, so that its value counts."""
+
+
 class QuantileModel(ControlFunctionModel[OptionsT]):
     _results = QuantileResults
+    _tames = False
     _arguments = """
         control : str
             The control terms, in the rank ``vrank``, its normal quantile ``vhat`` and the
@@ -130,7 +139,28 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
 
     def _censored_sample(self) -> CensoredSample:
         strict = self._options.convention == "stata"
-        return CensoredSample.of(self._design, self._controlled.stage, strict=strict)
+        return CensoredSample.of(
+            self._design, self._controlled.stage, strict=strict, tame=self._tames
+        )
+
+    def _fit(
+        self: Self,
+        results: type[ResultsT],
+        inference: Inference,
+        solve: Callable[[Self, Positions | None], Solution],
+        n_quantiles: int = 1,
+    ) -> ResultsT:
+        """Wild outcomes are pulled in first. The fit stands unless it reaches one of them."""
+
+        def tamed(model: Self, clusters: Positions | None) -> Solution:
+            if tame_outcome(model._design) is not model._design.outcome:
+                twin = model._on(model._setup, model._options)
+                twin._tames = True
+                with suppress(_ReachedError):
+                    return solve(twin, clusters)
+            return solve(model, clusters)
+
+        return super()._fit(results, inference, tamed, n_quantiles)
 
     def _corrects(self, bias_correction: object, quantiles: Quantiles) -> bool:
         if bias_correction is None:
@@ -154,6 +184,8 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
     ) -> Solution:
         """`columns` are the diagnostics to report, and `estimator` is needed for a full refit."""
         controlled, p = self._controlled, len(self._names)
+        if self._tames:
+            estimates = _with_own_losses(sample, self._design.outcome, estimates)
         if sample.limits and not sample.strict and not self._design.absorbed:
             estimates = [without_flat_directions(sample, estimate) for estimate in estimates]
         identified = [estimate for estimate in estimates if estimate.plane]
@@ -253,3 +285,17 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
                 )
                 notes.append(Note(text, SpecificationWarning, estimate.q))
         return notes
+
+
+def _with_own_losses(
+    tame: CensoredSample, outcome: Array, estimates: Sequence[QuantileEstimate]
+) -> list[QuantileEstimate]:
+    """The estimates with the loss that pulling in the `outcome` took out of each objective."""
+    if not tame.is_exact_for(outcome, estimates):
+        raise _ReachedError
+    restored = []
+    for each in estimates:
+        loss = check_loss(outcome - tame.problem.outcome, tame.weights, float(each.q))
+        facts = {k: v + loss if "objective" in k else v for k, v in each.diagnostics.items()}
+        restored.append(replace(each, diagnostics=facts))
+    return restored

@@ -53,7 +53,7 @@ def cross_validated_order(controlled: ControlledDesign) -> int:
 def _loss(controlled: ControlledDesign, folds: Array) -> float:
     """Infinite if some fold has no fit."""
     design, stage = controlled.design, controlled.stage
-    whole, mirrored = CensoredSample.of(design, stage), design.limits.left is None
+    whole, mirrored = CensoredSample.of(design, stage, tame=True), design.limits.left is None
     censored = whole.percent(design.limits.censored(design.outcome)) / 100 if whole.limits else 0.0
     heights = censored + (1 - censored) * _PLACES
     quantiles = np.sort(1 - heights if mirrored else heights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -76,14 +76,17 @@ class CensoredSample:
     strict: bool = False
 
     @classmethod
-    def of(cls, design: Design, stage: Stage, *, strict: bool = False) -> CensoredSample:
-        y = design.outcome
+    def of(
+        cls, design: Design, stage: Stage, *, strict: bool = False, tame: bool = False
+    ) -> CensoredSample:
+        """With `tame`, its outcome is `tame_outcome`, and its fits need `is_exact_for`."""
+        y = tame_outcome(design) if tame else design.outcome
         reached = (c if c is not None and np.any(y == c) else None for c in design.limits.bounds)
         limits = Limits(*reached)
         # Preferring the higher of two optima makes right censoring the mirror image of left.
         mirrored = design.limits.left is None and design.limits.right is not None
         problem = QuantileProblem(stage.regressors, stage.whitened, y, mirrored)
-        rounding = 1e-9 * weighted.deviation(y, design.weights)
+        rounding = 1e-9 * weighted.robust_deviation(y)
         return cls(problem, stage.weights, limits, rounding, strict)
 
     def at(self, stage: Stage) -> CensoredSample:
@@ -150,8 +153,30 @@ class CensoredSample:
             residual[np.isinf(residual)] = 0.0
         return check_loss(residual, self.weights, float(q))
 
+    def is_exact_for(self, outcome: Array, estimates: Sequence[QuantileEstimate]) -> bool:
+        """Whether every fit stops short of the values that were pulled in from this outcome."""
+        own, regressors = self.problem.outcome, self.problem.regressors
+        wild = np.flatnonzero((own != outcome) & self.active) if own is not outcome else []
+        planes = (estimate.plane for estimate in estimates if estimate.plane and len(wild))
+        return all(
+            (np.sign(outcome - own) * (own - plane.index(regressors)))[wild].min() > self.rounding
+            for plane in planes
+        )
+
     def percent(self, rows: Mask, among: Mask | Literal[True] = True) -> float:
         return float(100 * self.weights.sum(where=rows & among) / self.weights.sum(where=among))
+
+
+def tame_outcome(design: Design) -> Array:
+    """The outcome with wild values pulled in, so that they do not swamp its losses.
+
+    A quantile fit depends only on the side that a row is on, but the rules that compare fits
+    measure gains in the mean loss, and one value of 1e11 would make every gain look like none.
+    """
+    y, limits = design.outcome, design.limits
+    if (tame := weighted.pulled_in(y)) is y:
+        return y
+    return np.where(limits.censored(y) | limits.censored(tame), y, tame)
 
 
 def uncensored(sample: CensoredSample, quantiles: Array) -> list[QuantileEstimate]:
@@ -218,7 +243,8 @@ def rows_on_a_plane(regressors: Array, y: Array, weights: Array, q: float) -> tu
     whitened, factor = Whitened.of(matrix, weights)
     matrix = matrix[factor.kept]
     fit = QuantileProblem(matrix, whitened, y).solve(q, weights).coefficients @ matrix
-    return int(np.count_nonzero(np.abs(y - fit) <= 1e-9 * y.std())), len(matrix), len(y)
+    rounding = 1e-9 * weighted.robust_deviation(y)
+    return int(np.count_nonzero(np.abs(y - fit) <= rounding)), len(matrix), len(y)
 
 
 def null_objective(outcome: Array, weights: Array, limits: Limits, q: float) -> float:

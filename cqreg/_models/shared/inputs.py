@@ -27,6 +27,7 @@ from cqreg._support.arrays import Array
 from cqreg._support.checks import counted
 from cqreg._support.defaults import is_default
 from cqreg._support.traits import Traits, naming_models
+from cqreg._support.weighted import pulled_in
 
 _NO_LIMIT = {"left": -np.inf, "right": np.inf}
 # Fewer rows than this can all be at their limits by chance.
@@ -50,7 +51,10 @@ def read_inputs(
     specification, arguments = _specify(frame, described)
     parsed, namespace = parse(specification, frame.columns), caller_namespace()
     if parsed.absorbed and not traits.absorbs:
-        raise FormulaError(naming_models(f"{BOTH_SPELLINGS} {WHO_ABSORBS}"))
+        dummies = " + ".join(term.label for term in parsed.absorbed)
+        raise FormulaError(
+            naming_models(f"{BOTH_SPELLINGS} {WHO_ABSORBS}").replace("C(firm)", dummies)
+        )
     sample = choose_sample(specification, parsed, frame, arguments, subset, missing, namespace)
     if factors := interacted_exogenous(
         parsed.equation, sample.columns, sample.context, len(sample)
@@ -117,9 +121,13 @@ def _settle_limits(
     if is_default(described["left"]) and described["right"] is not None:
         # An infinite limit is no limit, and leaves the default to any outcome that can have it.
         outcome = _outcome(parsed, sample)
-        if right is not None or (outcome is not None and outcome.min() < -1e-7 * outcome.std()):
+        if right is not None or (outcome is not None and outcome.min() < -1e-7 * _spread(outcome)):
             left, unsaid = None, "left"
     return replace(specification, left=left, right=right, unsaid_limit=unsaid)
+
+
+def _spread(outcome: Array) -> float:
+    return float(pulled_in(outcome).std())
 
 
 def _outcome(parsed: ParsedSpecification, sample: Sample) -> Array | None:
@@ -141,7 +149,7 @@ def _check_row_limits(
         finite = np.isfinite(limit)
         one_side = Limits(limit[finite]) if side == "left" else Limits(None, limit[finite])
         only_censored = finite.any() and np.allclose(
-            one_side.margin(outcome[finite]), 0, atol=1e-6 * outcome.std()
+            one_side.margin(outcome[finite]), 0, atol=1e-6 * _spread(outcome)
         )
         fill = f"fill it with {'-' * (side == 'left')}np.inf"
         every_row = naming_models(
