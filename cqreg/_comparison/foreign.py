@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cqreg._comparison.layout import Fit
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import Estimates
-from cqreg._report.side_by_side import Fit
-from cqreg._report.statistics import ABSORBED, ERRORS, OUTCOME, YES, first_stage_rows
-from cqreg._report.table import Cell, count, fixed
+from cqreg._report.statistics import ABSORBED, ERRORS, MEAN, OUTCOME, YES, first_stage_rows
+from cqreg._report.table import Cell, count, fixed, number
 from cqreg._support.arrays import Mask
 
 _ERRORS = {"cluster": "clustered", "nonrobust": "classical", "unadjusted": "classical"}
+_WEIGHTS = "data.weights", "weights.ndarray", "weights.values2d", "freq_weights", "var_weights"
 
 
 def named(results: object, own: type) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def named(results: object, own: type) -> dict[str, Any]:
         if not isinstance(each, own) and not _is_foreign(each):
             raise CQRegError(
                 f"{name!r} is a {type(each).__name__}. Give what a model's fit() returns, in "
-                "cqreg, statsmodels or linearmodels. compare also takes cqreg's marginal effects."
+                "cqreg, statsmodels or linearmodels, or cqreg's marginal effects."
             )
     return {str(name): each for name, each in results.items()}
 
@@ -101,6 +102,8 @@ def _statistics(results: Any) -> Iterator[tuple[str, Cell]]:
         yield f"{ABSORBED}{factor}", YES
     if (nobs := _optional(results, "nobs")) is not None:
         yield "Observations", count(nobs)
+    if (mean := _outcome_mean(results, outcome)) is not None:
+        yield MEAN, number(mean)
     if (clusters := _clusters(results)) is not None:
         yield "Clusters", count(clusters)
     # PanelOLS measures its R-squared after the effects are taken out.
@@ -127,6 +130,14 @@ def _statistics(results: Any) -> Iterator[tuple[str, Cell]]:
         errors = "analytic" if _optional(results, "sparsity") is not None else errors
         errors = errors if errors.isupper() else errors.lower()
         yield ERRORS, Cell(_ERRORS.get(errors, errors))
+
+
+def _outcome_mean(results: Any, outcome: pd.DataFrame | None) -> float | None:
+    """Left out where the model has weights, or an outcome of several columns."""
+    values = _optional(results, "model.data.endog") if outcome is None else outcome.iloc[:, 0]
+    weights = [_optional(results, f"model.{name}") for name in _WEIGHTS]
+    weighted = any(np.ptp(w) > 0 for w in weights if isinstance(w, np.ndarray | pd.Series))
+    return None if weighted or np.ndim(values) != 1 else float(np.mean(values))
 
 
 def _clusters(results: Any) -> int | None:

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from cqreg._comparison import foreign
+from cqreg._comparison.layout import Fit, Footer, comparison_page
 from cqreg._errors import CQRegError
 from cqreg._report.layout import Stars, Style
-from cqreg._report.side_by_side import Fit, Footer, comparison_page
+from cqreg._report.statistics import OUTCOME
 from cqreg._report.summary import Summary
+from cqreg._report.table import Cell
 from cqreg._report.terms import Patterns, Terms, patterns
 from cqreg._results.coefficients import Coefficients
 
@@ -18,6 +20,7 @@ from cqreg._results.coefficients import Coefficients
 def compare(
     results: Mapping[str, Any] | Sequence[Any],
     *,
+    term: str | None = None,
     keep: Patterns = None,
     drop: Patterns = None,
     order: Patterns = None,
@@ -30,6 +33,7 @@ def compare(
     extra: Mapping[str, Iterable[object]] | None = None,
     title: str | None = None,
     notes: str | Iterable[str] = (),
+    warnings: bool = True,
 ) -> Summary:
     """A table of several fits side by side, with a column for each quantile of each.
 
@@ -37,8 +41,12 @@ def compare(
     ----------
     results : dict or list
         By the title of their columns: results or marginal effects, or the results of statsmodels
-        or linearmodels.
-    keep, drop, order, labels, stars, digits, decimals, title
+        or linearmodels. A dict of such dicts gives panels, one above the other, which share the
+        columns that have the same title.
+    term : str, optional
+        Show this term alone, with a row for each fit and a column for each quantile. Statistics
+        then stand to the right; by default only the observations.
+    keep, drop, order, labels, stars, digits, decimals, title, warnings
         As in `Results.summary`. Terms of different fits that get the same label share a row.
     stats : list of str, optional
         The statistics under the estimates, in order, by their names in the table or by patterns.
@@ -58,20 +66,35 @@ def compare(
     >>> table = cqreg.compare({"CQR": median, "QR": plain}, drop="Intercept", stars=True)
     >>> latex = table.as_latex(caption="Alcohol's share of the budget", label="tab:alcohol")
     """
-    fits = {
-        name: Fit(each._estimates, each._statistics_with(patterns("stats", stats)))
-        if isinstance(each, Coefficients)
-        else foreign.as_fit(each, name)
-        for name, each in foreign.named(results, Coefficients).items()
-    }
+
+    def fits(given: object) -> dict[str, Fit]:
+        return {
+            name: Fit(each._estimates, each._statistics_with(patterns("stats", stats)))
+            if isinstance(each, Coefficients)
+            else foreign.as_fit(each, name)
+            for name, each in foreign.named(given, Coefficients).items()
+        }
+
+    if term is not None and (not isinstance(term, str) or any((keep, drop, order))):
+        raise CQRegError("term= names the one term to show. Leave out keep, drop and order.")
+    panels = {heading: fits(panel) for heading, panel in _panels(results).items()}
+    if term is not None and isinstance(results, list | tuple):
+        panels[""] = _by_outcome(panels[""])
     terms = Terms.checked(keep, drop, order, labels)
-    style = Style(stars=stars, digits=digits, intervals=False, decimals=decimals, terms=terms)
+    style = Style(
+        stars=stars,
+        digits=digits,
+        intervals=False,
+        decimals=decimals,
+        terms=terms,
+        warnings=warnings,
+    )
     footer = Footer(
         None if stats is None else patterns("stats", stats),
         {label: patterns("indicate", each) for label, each in _rows("indicate", indicate).items()},
         _rows("extra", extra),
     )
-    page = comparison_page(_with_one_intercept(fits), style, footer)
+    page = comparison_page(panels, style, footer, term)
     own = [notes] if isinstance(notes, str) else map(str, notes or ())
     page = replace(page, notes=(*page.notes, *own))
     return Summary(page if title is None else replace(page, title=str(title)))
@@ -83,12 +106,21 @@ def _rows(option: str, given: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return given or {}
 
 
-def _with_one_intercept(fits: dict[str, Fit]) -> dict[str, Fit]:
-    """What a formula calls Intercept, statsmodels' add_constant calls const."""
-    if not any("Intercept" in fit.estimates.names for fit in fits.values()):
-        return fits
-    for title, fit in fits.items():
-        if "Intercept" not in fit.estimates.names:
-            names = tuple("Intercept" if name == "const" else name for name in fit.estimates.names)
-            fits[title] = replace(fit, estimates=replace(fit.estimates, names=names))
-    return fits
+def _panels(results: object) -> dict[str, object]:
+    if not isinstance(results, Mapping):
+        return {"": results}
+    nested = [isinstance(each, Mapping | list | tuple) for each in results.values()]
+    if any(nested) and not all(nested):
+        raise CQRegError(
+            "Some entries are panels and others are fits. Put every fit in a panel, as in "
+            "{'Panel A': {'CQIV': a}, 'Panel B': {'CQIV': b}}."
+        )
+    return (
+        {str(heading): each for heading, each in results.items()} if any(nested) else {"": results}
+    )
+
+
+def _by_outcome(fits: dict[str, Fit]) -> dict[str, Fit]:
+    """Fits without titles go by their outcomes, where those differ."""
+    named = {fit.statistics[0].get(OUTCOME, Cell()).text: fit for fit in fits.values()}
+    return named if len(named) == len(fits) and all(named) else fits

@@ -12,9 +12,9 @@ from cqreg._design.design import Design
 from cqreg._errors import (
     NotIdentifiedError,
     NotIdentifiedWarning,
-    warn,
 )
 from cqreg._fit import describe
+from cqreg._fit.caveats import give_warnings, gravest_first
 from cqreg._fit.clusters import cluster_notes, left_out_groups, with_jackknife
 from cqreg._fit.first_stage import record_first_stage
 from cqreg._fit.options import Inference
@@ -23,9 +23,10 @@ from cqreg._fit.solution import Note, Solution, at_quantile
 from cqreg._fit.support import support
 from cqreg._fit.uncertainty import uncertainty_notes
 from cqreg._inference.bootstrap import Resampler, bootstrap
-from cqreg._inference.estimates import Caveat, Estimates
+from cqreg._inference.estimates import Estimates
 from cqreg._inference.freedom import Freedom
 from cqreg._inference.two_way import cluster_counts, clustered
+from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing
 from cqreg._support.memory import require_memory
@@ -65,7 +66,8 @@ def make_record(
     before = [*first_stage_notes, *solution.notes, *notes]
     if clusters is not None and inference.cov_type != "none":
         before += cluster_notes(design, solution, clusters, inference.cov_type, basis.named)
-    _give_warnings(before)
+    before = gravest_first(before)
+    caveats = give_warnings(before)
 
     many = bool(solution.quantiles and solution.quantiles.many)
     estimates = Estimates(
@@ -79,15 +81,10 @@ def make_record(
         estimates = with_uncertainty(estimates, design, solution, inference, clusters)
     n_reported = len(solution.names) - solution.n_ancillary
     failed, after = uncertainty_notes(estimates.take(range(n_reported)), nulls, inference, left_out)
-    _give_warnings(after)
-    caveats = (
-        Caveat(note.text, note.category.__name__, note.q and float(note.q))
-        for note in before + after
-        if note.category
-    )
-    estimates = replace(estimates, caveats=tuple(caveats))
+    estimates = replace(estimates, caveats=caveats + give_warnings(after))
 
     kept = solution.controls.kept if solution.controls else None
+    rows = slice(None) if kept is None else kept
     nobs = design.whole.nobs if kept is None else int(kept.sum())
     facts = [*describe.facts(design, solution, nobs), *solution.facts]
     facts.append(("Inference", inference_fact(inference, clusters, groups)))
@@ -106,6 +103,7 @@ def make_record(
         solution.intercept,
         tuple(solution.control_terms),
         tuple(solution.extras),
+        outcome_mean=float(weighted.mean(design.outcome[rows], design.weights[rows])),
     )
 
 
@@ -122,12 +120,6 @@ def _diagnostics(lines: Sequence[Mapping[str, str | float]], failed: Array) -> d
     names = dict.fromkeys(name for line in lines for name in line)
     columns = {name: np.array([line.get(name, np.nan) for line in lines]) for name in names}
     return {**columns, "failed_reps": failed}
-
-
-def _give_warnings(notes: list[Note]) -> None:
-    for note in notes:
-        if note.category:
-            warn(note.category(note.text))
 
 
 def _identification_notes(

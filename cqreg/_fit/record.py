@@ -54,7 +54,8 @@ class Record:
     `intercept` and `control_terms` are positions among them. A note's quantile is None where it
     concerns the whole fit. `nulls` has, for each line of estimates, the directions that its rows
     left undetermined, and each column of `diagnostics` an entry. Only a `loaded` fit has
-    `rows`, so that reading them evaluates no formula.
+    `rows`, so that reading them evaluates no formula. `cluster_labels` has, for each way of
+    clustering, a hash of each cluster's label, by which two fits can tell that they share it.
 
     Where there are `nulls`, `estimates` is one solution of many. `estimable_only` is false in the
     first release's files, whose tables showed that solution and go on doing so.
@@ -77,6 +78,8 @@ class Record:
     rows: RowResults | None = None
     loaded: bool = False
     estimable_only: bool = True
+    outcome_mean: float = np.nan
+    cluster_labels: tuple[Array, ...] = ()
 
     @property
     def reported(self) -> Estimates:

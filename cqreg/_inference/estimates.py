@@ -20,12 +20,23 @@ INTERVALS = ("normal", "percentile", "symmetric", "uniform")
 _NORMAL_DRAWS = 4000
 
 
-class Caveat(NamedTuple):
-    """A warning that a fit gave: its text, the name of its class, and its quantile if any."""
-
+class _Caveat(NamedTuple):
     text: str
     category: str
     q: float | None = None
+
+
+class Caveat(_Caveat):
+    """A warning that a fit gave: its text, the name of its class, and its quantile if any."""
+
+    # Caveats of one kind are shown as one message. Those that earlier releases saved have none.
+    _kind = ""
+
+    @classmethod
+    def _of_kind(cls, text: str, category: str, q: float | None, _kind: str) -> Caveat:
+        caveat = cls(text, category, q)
+        caveat._kind = _kind
+        return caveat
 
 
 @dataclass(frozen=True)
@@ -100,6 +111,20 @@ class Estimates:
         return Estimates(
             tuple(names), values, None, False, draws, analytic, self.seed, self.caveats, (), freedom
         )
+
+    def less_first(self) -> Estimates:
+        """The second of two quantiles less the first. A NaN spoils only its own term."""
+        gaps, size = np.isnan(self.values), len(self.names)
+        unknown, unmeasured = gaps.any(axis=0), np.isnan(self.errors).any(axis=0)
+        draws = None if self.draws is None else np.diff(self.draws, axis=1)
+        filled = replace(
+            self,
+            values=np.nan_to_num(self.values),
+            draws=None,
+            analytic=None if self.analytic is None else np.nan_to_num(self.analytic),
+        )
+        found = filled.combine(np.hstack([-np.eye(size), np.eye(size)]), self.names)
+        return replace(found, draws=draws).withholding(unknown[None], unmeasured[None])
 
     def withholding(self, unknown: Mask, unmeasured: Mask) -> Estimates:
         """With NaN for the `unknown` values, and for the uncertainty of the `unmeasured` too."""

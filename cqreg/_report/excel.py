@@ -7,6 +7,7 @@ import math
 import re
 import zipfile
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from openpyxl import Workbook
@@ -84,14 +85,14 @@ def _add_table(sheet: Worksheet, table: Table, top: int) -> None:
                 sheet.merge_cells(None, line, run.start + 2, line, run.stop + 1)
     first = top + len(table.header)
     for line, row in enumerate(table.rows, first):
-        _text(sheet, line, 1, row.stub)
+        _text(sheet, line, 1, row.stub).font = Font(_FONT, 11, italic=row.heading)
         for column, cell in enumerate(row.cells, 2):
             _value(sheet, line, column, cell).alignment = centred
-    _widen(sheet, 1, [row.label for row in table.rows])
+    _widen(sheet, 1, table.labels)
     for k, titles in enumerate(zip(*table.header, strict=True)):
         _widen(sheet, k + 2, [*titles, *(r.cells[k].text + r.cells[k].stars for r in table.rows)])
     last = first + len(table.rows) - 1
-    tops = {top, first, first + len(table.body)} - {last + 1}
+    tops = {top, *accumulate(map(len, table.sections[:-1]), initial=first)}
     for line in {*tops, last}:
         border = Border(top=_RULE if line in tops else None, bottom=_RULE if line == last else None)
         for column in range(1, len(table.header[0]) + 2):

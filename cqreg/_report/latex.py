@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from cqreg._errors import CQRegError
-from cqreg._report.table import Cell, Page, Table, one_line
+from cqreg._report.table import Cell, Joined, Latex, Page, Table, one_line
 
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -75,6 +75,10 @@ def _body(page: Page) -> str:
 
 
 def _text(text: str) -> str:
+    if isinstance(text, Latex):  # After a row's end, LaTeX would read [ or * as an argument.
+        return "{}" * text.source.lstrip().startswith(("[", "*")) + text.source
+    if isinstance(text, Joined):
+        return "".join(map(_text, text.parts))
     escaped = re.sub("-(?=-)", "-{}", "".join(_ESCAPES.get(each, each) for each in text))
     return one_line(escaped)
 
@@ -89,7 +93,7 @@ def _cell(cell: Cell) -> str:
 
 def _panels(table: Table) -> list[str]:
     """A wide table gets smaller type, and failing that several runs of columns."""
-    stub = 2 + min(max(_length(row.label) for row in table.rows), 40)
+    stub = 2 + min(max(map(_length, table.labels)), 40)
     panels = table.panels(_widths(table), max(_SIZES.values()) - stub)
     widest = stub + max(sum(_widths(panel)) for panel in panels)
     size = next((size for size, room in _SIZES.items() if widest <= room), "scriptsize")
@@ -145,8 +149,11 @@ def _tabular(table: Table) -> str:
     lines.append(r"\toprule")
     for spans in table.spans:
         lines += _titles(spans)
-    for part in filter(None, (table.body, table.footer)):
+    for part in table.sections:
         lines.append(r"\midrule")
         for row in part:
-            lines.append(" & ".join([_text(row.stub), *map(_cell, row.cells)]) + r" \\")
+            cells = [_text(row.stub), *map(_cell, row.cells)]
+            if row.heading:
+                cells = [rf"\multicolumn{{{len(cells)}}}{{l}}{{\textit{{{cells[0]}}}}}"]
+            lines.append(" & ".join(cells) + r" \\")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

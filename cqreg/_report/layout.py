@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegError
+from cqreg._fit.caveats import by_kind, in_one_message
 from cqreg._inference.estimates import Estimates
 from cqreg._report.table import (
     Cell,
@@ -22,6 +23,7 @@ from cqreg._report.table import (
     enclosed,
     fixed,
     fixed_notation,
+    joined,
     number,
     shared_notation,
 )
@@ -33,6 +35,7 @@ from cqreg._support.arrays import Array
 _MOST_WITH_INTERVALS, _MOST_ACROSS = 3, 7
 _DETAILS = ((), ("std err",), ("lower", "upper"))
 _NAMING = ("Outcome", "Endogenous", "Instruments")
+WARNING = "Warning: "
 _USUAL_STARS = (0.10, 0.05, 0.01)
 # A number has 17 significant digits, but its binary value can be written out further.
 _MOST_DIGITS, _MOST_DECIMALS, _MOST_NAMED = 100, 20, 6
@@ -61,6 +64,7 @@ class Style:
     intervals: bool | None = None
     decimals: int | None = None
     terms: Terms = field(default_factory=Terms)
+    warnings: bool = True
     levels: tuple[float, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -86,18 +90,20 @@ class Style:
         """A statistic with the decimals that were asked for. Counts and text stay as they are."""
         if self.decimals is None or not cell.numbers or "." not in cell.text:
             return cell
-        return replace(cell, text=fixed_notation(self.decimals)(cell.numbers[0]))
+        text = fixed_notation(self.decimals)(cell.numbers[0])
+        return replace(cell, text=f"({text})" if cell.text.startswith("(") else text)
 
     def finished(self, page: Page, title: str | None) -> Page:
         """With variables under their labels, and without tables that have no term left."""
         self.terms.require_known([name for table in page.tables for name in table.terms])
         label = self.terms.label
         facts = tuple(
-            (name, ", ".join(map(label, value.split(", "))) if name in _NAMING else value)
+            (name, joined(", ", map(label, value.split(", "))) if name in _NAMING else value)
             for name, value in page.facts
         )
         tables = tuple(self._labelled(t) for t in page.tables if t.rows and t.header[0])
-        return Page(page.title if title is None else str(title), facts, tables, page.notes)
+        notes = tuple(note for note in page.notes if self.warnings or not note.startswith(WARNING))
+        return Page(page.title if title is None else str(title), facts, tables, notes)
 
     def _labelled(self, table: Table) -> Table:
         """A table of terms has its labels already."""
@@ -187,9 +193,17 @@ def _is_stacked(estimates: Estimates, shown: Sequence[str]) -> bool:
 
 
 def warning_lines(estimates: Estimates, source: str = "") -> dict[str, str]:
-    """The line under a table for each of the fit's warnings, by the warning's text."""
-    opening = f"Warning for {source}" if source else "Warning"
-    return {caveat.text: f"{opening}: {caveat.text}" for caveat in estimates.caveats}
+    """The note under a table for each kind of warning, by the text of the first of its kind."""
+    opening = joined("", ("Warning for ", source, ": ")) if source else WARNING
+    kinds = by_kind(estimates.caveats)
+    return {kind[0].text: joined("", (opening, in_one_message(kind))) for kind in kinds}
+
+
+def with_warnings(notes: Iterable[str], estimates: Estimates) -> list[str]:
+    """A fit's notes, with one warning in the place of all those of its kind."""
+    warned, merged = warning_lines(estimates), {caveat.text for caveat in estimates.caveats}
+    shown = (warned.get(note, note) for note in notes if note in warned or note not in merged)
+    return list(dict.fromkeys(shown))
 
 
 def quantile_label(q: float) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cqreg._report.table import Cell, Page, Table, one_line
+from cqreg._report.table import Cell, Page, Row, Table, one_line
 
 _ENTITIES = {"&": "&amp;", "<": "&lt;"}
 # Only what could be read as markup, so that the source stays legible: an underscore within a word
@@ -39,11 +39,15 @@ def _cell(cell: Cell) -> str:
     return _text(cell.text) + cell.stars
 
 
+def _stub(row: Row) -> str:
+    return f"*{_text(row.label)}*" if row.heading else _text(row.stub)
+
+
 def _table(table: Table) -> str:
     """A pipe table has one row of titles, so each column's are joined."""
     titles = (", ".join(filter(None, column)) for column in zip(*table.header, strict=True))
     lines = [["", *map(_text, titles)]]
-    lines += [[_text(row.stub), *map(_cell, row.cells)] for row in table.rows]
+    lines += [[_stub(row), *map(_cell, row.cells)] for row in table.rows]
     stub, *widths = (max(3, *map(len, column)) for column in zip(*lines, strict=True))
     pad, left = (str.center, ":") if table.stacked else (str.rjust, "-")
 

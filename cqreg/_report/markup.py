@@ -49,6 +49,10 @@ def _html_table(table: Table) -> str:
     align = "center" if table.stacked else "right"
 
     def line(row: Row) -> str:
+        if row.heading:
+            style = "text-align:left;padding:0.1em 0.4em;font-style:italic"
+            opening = f'<th colspan="{1 + len(row.cells)}" style="{style}">'
+            return f"<tr>{opening}{html.escape(row.label)}</th></tr>"
         cells = "".join(_tag("td", cell.text, align, cell.stars) for cell in row.cells)
         return f"<tr>{_tag('th', row.stub, 'left')}{cells}</tr>"
 
@@ -62,7 +66,7 @@ def _html_table(table: Table) -> str:
     )
     header = "".join(f"<tr><th></th>{row}</tr>" for row in titles)
     parts.append(f"<thead>{header}</thead>")
-    for rows in filter(None, (table.body, table.footer)):
+    for rows in table.sections:
         parts.append(f'<tbody style="border-top:{_RULE}">{"".join(map(line, rows))}</tbody>')
     style = f"border-collapse:collapse;border-top:{_RULE};border-bottom:{_RULE};margin-top:1em"
     return f'<table style="{style}">' + "\n".join(parts) + "</table>"

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -11,11 +13,21 @@ from cqreg._fit.extras import AbsorbedEffects
 from cqreg._fit.record import Record
 from cqreg._inference.two_way import cluster_counts
 from cqreg._report.layout import Style, quantile_label
-from cqreg._report.table import Cell, Row, Table, count, fixed
+from cqreg._report.table import (
+    Cell,
+    Row,
+    Table,
+    count,
+    enclosed,
+    fixed,
+    joined,
+    number,
+    shared_notation,
+)
 from cqreg._report.terms import Terms, matching, require_matches
 
 OUTCOME, ABSORBED, FIRST_STAGE, ERRORS = "Outcome", "Absorbed: ", "First-stage F", "Errors"
-PSEUDO_R2 = "Pseudo R-squared"
+PSEUDO_R2, MEAN = "Pseudo R-squared", "Mean of outcome"
 YES, NO = Cell("Yes"), Cell("No")
 
 # In their order, whichever fit is the first to have one, with maketables' short names.
@@ -23,6 +35,7 @@ _KNOWN = {
     OUTCOME: "",
     ABSORBED: "",
     "Observations": "N",
+    MEAN: "ymean",
     "Censored": "",
     "Selected": "",
     "Clusters": "n_clusters",
@@ -35,7 +48,10 @@ _KNOWN = {
     "BIC": "bic",
     FIRST_STAGE: "fstat_1st",
 }
-_SHORT = {short: name for name, short in _KNOWN.items() if short} | {"se_type": ERRORS}
+_SHORT = {short: name for name, short in _KNOWN.items() if short} | {
+    "se_type": ERRORS,
+    "mean": MEAN,
+}
 _ON_REQUEST = ("Adjusted R-squared", "AIC", "BIC")
 
 # A saved fit has these counts only in its summary's lines, each before its share of the sample.
@@ -45,6 +61,14 @@ _COUNT = re.compile(r"([\d,]+)(?: rows?)? \([\d.]+%\)")
 
 def first_stage_rows(f_stats: pd.Series) -> dict[str, Cell]:
     return {f"{FIRST_STAGE}: {name}": fixed(f_stat, 1) for name, f_stat in f_stats.items()}
+
+
+def with_error(value: float, error: float) -> Cell:
+    """A statistic such as Heckman's lambda, over its standard error where it has one."""
+    if not error > 0:
+        return number(value)
+    notation = shared_notation([value], [error], 4)
+    return Cell(notation(value), (float(value),), error=enclosed("()", (float(error),), notation))
 
 
 def named_by(key: str, names: Iterable[str]) -> list[str]:
@@ -70,10 +94,13 @@ def statistic_rows(
     rows = []
     for name in names:
         absent = NO if name.startswith(ABSORBED) else Cell()
-        cells = [style.rounded(column.get(name, absent)) for column in columns]
+        cells = [style.rounded(each.get(name, absent if each else Cell())) for each in columns]
         if name == OUTCOME:
             cells = [Cell(style.terms.label(cell.text)) for cell in cells]
-        rows.append(Row(_label(name, style.terms), tuple(cells)))
+        rows.append(Row(_label(name, style.terms), tuple(cells), statistic=True))
+        if any(cell.error for cell in cells):
+            errors = tuple(style.rounded(cell.error or Cell()) for cell in cells)
+            rows.append(replace(rows[-1], cells=errors, detail=("std err",)))
     return rows
 
 
@@ -99,13 +126,15 @@ def _place(name: str) -> int:
 
 def _label(name: str, terms: Terms) -> str:
     kind, colon, variable = name.partition(": ")
-    return terms.labels.get(name, kind + colon + terms.label(variable))
+    return terms.labels.get(name, joined("", (kind, colon, terms.label(variable))))
 
 
 def sample_statistics(record: Record) -> dict[str, Cell]:
     """What holds at every quantile, and for marginal effects as for coefficients."""
     facts = dict(record.facts)
     rows = {OUTCOME: Cell(facts["Outcome"]), "Observations": count(record.nobs)}
+    if math.isfinite(record.outcome_mean):
+        rows[MEAN] = number(record.outcome_mean)
     if absorbed := record.find(AbsorbedEffects):
         rows |= {f"{ABSORBED}{factor}": YES for factor in absorbed.levels}
     for name in _COUNTED:

@@ -5,28 +5,92 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
+
+from cqreg._errors import CQRegError
 
 _PLAIN_EXPONENTS = range(-4, 7)
 
 
+class Latex(str):
+    """Text whose `source` the LaTeX export writes as it is. Every other format shows the text."""
+
+    source: str
+
+    def __str__(self) -> str:
+        return self
+
+
+def latex(source: str, text: str | None = None) -> str:
+    r"""Mark a label, title or note as LaTeX, which that export then leaves as it is.
+
+    All other text is escaped.
+
+    Parameters
+    ----------
+    source : str
+        Such as ``r"$\ln x$"``.
+    text : str, optional
+        What the other formats show. By default the source.
+
+    Examples
+    --------
+    >>> res = cqreg.quantreg("food ~ logexp", cqreg.datasets.load_budget()).fit(cov_type="none")
+    >>> r"$\ln x$" in res.summary(labels={"logexp": cqreg.latex(r"$\ln x$")}).as_latex()
+    True
+    """
+    if not isinstance(source, str) or not isinstance(text, str | None):
+        raise CQRegError(f"latex takes text, as in latex(r'$\\ln x$'); got {source!r}.")
+    marked = Latex(source if text is None else text)
+    marked.source = str.__str__(source)
+    return marked
+
+
+class Joined(str):
+    """Text that remembers its `parts`, because some are `Latex`."""
+
+    parts: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return self
+
+
+def joined(separator: str, parts: Iterable[str]) -> str:
+    """`str.join` that keeps any part's LaTeX."""
+    pieces = tuple(piece for part in parts for piece in (separator, part))[1:]
+    if not any(isinstance(piece, Latex | Joined) for piece in pieces):
+        return "".join(pieces)
+    whole = Joined("".join(pieces))
+    whole.parts = pieces
+    return whole
+
+
 @dataclass(frozen=True)
 class Cell:
-    """`numbers` are the exact values behind `text`. `stars` hang to the right of it."""
+    """`numbers` are the exact values behind `text`. `stars` hang to the right of it.
+
+    A statistic may have its standard `error`, for the row below.
+    """
 
     text: str = ""
     numbers: tuple[float, ...] = ()
     stars: str = ""
+    error: Cell | None = None
 
 
 @dataclass(frozen=True)
 class Row:
-    """A row with a `detail` continues the one above; its cells hold a number for each detail."""
+    """A row with a `detail` continues the one above; its cells hold a number for each detail.
+
+    In a table of panels, each opens with a `heading` and ends with its `statistic` rows.
+    """
 
     label: str
     cells: tuple[Cell, ...]
     detail: tuple[str, ...] = ()
+    heading: bool = False
+    statistic: bool = False
 
     @property
     def stub(self) -> str:
@@ -50,6 +114,21 @@ class Table:
     @property
     def rows(self) -> tuple[Row, ...]:
         return self.body + self.footer
+
+    @property
+    def sections(self) -> list[list[Row]]:
+        """The runs of rows between rules: each panel, and the footer."""
+        sections: list[list[Row]] = []
+        for row in self.body:
+            if row.heading or not sections:
+                sections.append([])
+            sections[-1].append(row)
+        return [*sections, list(self.footer)] if self.footer else sections
+
+    @property
+    def labels(self) -> list[str]:
+        """Those that the first column must hold. A panel's heading runs across the table."""
+        return [row.label for row in self.rows if not row.heading]
 
     @property
     def stacked(self) -> bool:
@@ -78,8 +157,10 @@ class Table:
         """Rows that have nothing in these columns are left out."""
 
         def cut(rows: tuple[Row, ...]) -> tuple[Row, ...]:
-            parts = (Row(row.label, row.cells[run], row.detail) for row in rows)
-            return tuple(row for row in parts if any(cell.text for cell in row.cells))
+            parts = (replace(row, cells=row.cells[run]) for row in rows)
+            return tuple(
+                row for row in parts if row.heading or any(cell.text for cell in row.cells)
+            )
 
         header = tuple(titles[run] for titles in self.header if any(titles[run]))
         return Table(header, cut(self.body), cut(self.footer), "" if run.start else self.title)

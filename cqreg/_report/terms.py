@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegError
+from cqreg._report.table import joined
 from cqreg._support.checks import suggestion
 
 Patterns = str | Iterable[str] | None
@@ -64,7 +66,8 @@ class Terms:
                 return label
         parts = _factors(name)
         labels = [self._part_label(part) for part in parts]
-        return name if labels == parts else " × ".join(labels)
+        unchanged = all(map(operator.is_, labels, parts))
+        return name if unchanged else joined(" × ", labels)
 
     def _part_label(self, part: str) -> str:
         for name, label in self.labels.items():
@@ -74,7 +77,7 @@ class Terms:
             wrapped = _WRAPPED.fullmatch(level[1])
             for factor in (level[1], *(wrapped.groups() if wrapped else ())):
                 if factor in self.labels:
-                    return f"{self.labels[factor]}: {level[2]}"
+                    return joined(": ", (self.labels[factor], level[2]))
         return part
 
 

@@ -15,7 +15,7 @@ _GAP = 3
 def render(page: Page) -> str:
     blocks = [_facts(page.facts)] if page.facts else []
     for table in page.tables:
-        labels = (_width(row.label) for row in table.rows)
+        labels = map(_width, table.labels)
         stub = max((width for width in labels if width <= _WIDEST_LABEL), default=0)
         widths = [_width(column[0]) for column in _columns(table)]
         blocks += [_panel(panel, stub) for panel in table.panels(widths, WIDTH - stub)]
@@ -62,7 +62,7 @@ def _panel(table: Table, stub: int) -> list[str]:
     cells = ["".join(line) for line in zip(*_columns(table), strict=True)]
     rule = "-" * min(stub + _width(cells[0]), WIDTH)
     lines = textwrap.wrap(table.title, WIDTH) + [" " * stub + cells.pop(0) for _ in table.header]
-    for part in filter(None, (table.body, table.footer)):
+    for part in table.sections:
         lines.append(rule)
         for row in part:
             lines += _labelled(row, stub, cells.pop(0))
@@ -74,18 +74,20 @@ def _columns(table: Table) -> list[list[str]]:
     columns = []
     for k in range(len(table.header[0])):
         texts = [one_line(titles[k]) for titles in table.header]
-        lined_up = len(table.body if table.stacked else table.rows)
+        lined_up = [not row.statistic for row in table.body] + [not table.stacked] * len(
+            table.footer
+        )
         texts += _on_the_point([row.cells[k] for row in table.rows], lined_up)
         width = max(map(_width, texts))
         columns.append([" " * _GAP + _centre(text, width) for text in texts])
     return columns
 
 
-def _on_the_point(cells: Sequence[Cell], lined_up: int) -> list[str]:
-    """Pad the first cells' single numbers so that their decimal points line up."""
+def _on_the_point(cells: Sequence[Cell], lined_up: Sequence[bool]) -> list[str]:
+    """Pad some cells' single numbers so that their decimal points line up."""
     texts, parts = [one_line(cell.text) + cell.stars for cell in cells], {}
     for k, cell in enumerate(cells):
-        if len(cell.numbers) == 1 and k < lined_up:
+        if len(cell.numbers) == 1 and lined_up[k]:
             whole = cell.text.partition(".")[0].rstrip(")")
             parts[k] = whole, texts[k][len(whole) :]
     before, after = (
@@ -99,6 +101,8 @@ def _on_the_point(cells: Sequence[Cell], lined_up: int) -> list[str]:
 def _labelled(row: Row, stub: int, cells: str) -> list[str]:
     """A label that is too long gets lines of its own, and is never cut."""
     label = one_line(row.stub)
+    if row.heading:
+        return textwrap.wrap(label, WIDTH)
     if _width(label) <= stub:
         return [_left(label, stub) + cells]
     return [*textwrap.wrap(label, WIDTH), " " * stub + cells]

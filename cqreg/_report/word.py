@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import docx
@@ -74,7 +75,7 @@ def _size(table: Table) -> int:
 
 def _widths(table: Table, size: int) -> list[float]:
     """Of the labels, and of each column. A long label or title wraps."""
-    lengths = [min(max(_length(row.label) for row in table.rows), _WIDEST_LABEL)]
+    lengths = [min(max(map(_length, table.labels)), _WIDEST_LABEL)]
     for k, titles in enumerate(zip(*table.header, strict=True)):
         cells = (_length(row.cells[k].text + row.cells[k].stars) for row in table.rows)
         lengths.append(max(*cells, *(min(_length(title), _WIDEST_TITLE) for title in titles)))
@@ -102,6 +103,10 @@ def _add_table(document: Document, table: Table, size: int) -> None:
         for title, run in spans:
             _write(cells[run.start + 1].merge(cells[run.stop]), Cell(title))
     for line, cells in zip(table.rows, grid[n_header:], strict=True):
+        if line.heading:
+            paragraph = cells[0].merge(cells[-1]).paragraphs[0]
+            paragraph.add_run(one_line(line.label)).italic = True
+            continue
         cells[0].text = one_line(line.stub)
         for cell, content in zip(cells[1:], line.cells, strict=True):
             _write(cell, content)
@@ -110,8 +115,8 @@ def _add_table(document: Document, table: Table, size: int) -> None:
     for cell in (cell for row in made.rows for cell in row.cells):
         for text in cell.paragraphs[0].runs:
             text.font.size = Pt(size)
-    rules = [(0, "top", _THICK), (n_header, "top", _THIN)]
-    rules += [(n_header + len(table.body), "top", _THIN)] if table.footer else []
+    starts = accumulate(map(len, table.sections[:-1]), initial=n_header)
+    rules = [(0, "top", _THICK), *((start, "top", _THIN) for start in starts)]
     for k, side, weight in (*rules, (-1, "bottom", _THICK)):
         for cell in made.rows[k].cells:
             _rule(cell, side, weight)

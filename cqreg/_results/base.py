@@ -30,7 +30,7 @@ from cqreg._report.layout import (
     Style,
     estimates_table,
     quantiles_label,
-    warning_lines,
+    with_warnings,
 )
 from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Table
@@ -197,7 +197,7 @@ class Results(Familiar):
         if measure.log_outcome and not self._model._traits.predicts:
             raise CQRegError(f"{_NO_LEVELS} An elasticity divides by it. Use method='dyex'.")
         effects = marginal_effects(self._equation(response), at, variables, measure)
-        return effects_table(effects, self._record, response.label, at)
+        return effects_table(effects, self._record, response.label, at, self)
 
     def exogeneity_test(self) -> HypothesisTest:
         """Wald test that the control terms are zero, at every quantile fitted."""
@@ -282,6 +282,10 @@ class Results(Familiar):
         )
 
     @property
+    def _origin(self) -> Results:
+        return self
+
+    @property
     def _slopes(self) -> list[int]:
         return [k for k in super()._slopes if k != self._record.intercept]
 
@@ -295,8 +299,7 @@ class Results(Familiar):
             facts = (*facts[:1], ("Quantile", f"{estimates.quantiles[0]:g}"), *facts[1:])
         if self.first_stage is not None:
             tables.append(self.first_stage._strength_table())
-        warned = warning_lines(estimates)
-        notes = *style.legend(estimates), *(warned.get(note, note) for _, note in record.notes)
+        notes = *style.legend(estimates), *with_warnings((n for _, n in record.notes), estimates)
         return Page(record.title, facts, tuple(tables), (*notes, *self._model._setup.link_notes))
 
     def _tables(self, style: Style) -> list[Table]:

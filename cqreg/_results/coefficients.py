@@ -6,7 +6,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,8 @@ _SUMMARY_COL = "statsmodels.iolib.summary2"
 _SUMMARY2_COLUMNS = "Coef.", "Std.Err.", "z", "P>|z|"
 # linearmodels takes the confidence level where statsmodels takes alpha.
 _MISTAKEN_ALPHA = 0.8
+_Table = TypeVar("_Table", bound="EstimateTable")
+_SHARED_FACTS = "Outcome", "Observations", "Effect on", "Evaluated", "Inference"
 
 
 class Coefficients(Advising, ABC):
@@ -189,6 +191,7 @@ class Coefficients(Advising, ABC):
         labels: Mapping[str, str] | None = None,
         stats: Patterns = None,
         title: str | None = None,
+        warnings: bool = True,
     ) -> Summary:
         """The estimates, with notes on whatever needs attention, as a table to print or export.
 
@@ -215,6 +218,8 @@ class Coefficients(Advising, ABC):
             Add a table of these statistics, named as in `cqreg.compare`.
         title : str, optional
             In place of the model's name.
+        warnings : bool
+            ``False`` leaves the fit's warnings out of the notes, for a paper. `caveats` keeps them.
         """
         given = {"alpha": alpha, "method": method, "digits": digits}
         options = {**self._house_style, **{k: v for k, v in given.items() if not is_default(v)}}
@@ -223,7 +228,7 @@ class Coefficients(Advising, ABC):
         elif options.keys() & {"alpha", "method"}:
             options.setdefault("intervals", True)
         terms = Terms.checked(keep, drop, order, labels)
-        style = Style(stars=stars, decimals=decimals, terms=terms, **options)
+        style = Style(stars=stars, decimals=decimals, terms=terms, warnings=warnings, **options)
         page = self._page(style)
         if wanted := patterns("stats", stats):
             rows = self._statistics_with(wanted)
@@ -274,6 +279,34 @@ class Coefficients(Advising, ABC):
             raise CQRegError("The model has no slopes. Name the terms to compare in terms=.")
         return hypotheses.equality(self._estimates.take(positions))
 
+    def interquantile(self, lower: float = 0.25, upper: float = 0.75) -> EstimateTable:
+        """The estimates at the `upper` quantile less those at the `lower`, as Stata's ``iqreg``.
+
+        A positive difference says that the variable spreads the outcome out. The standard errors
+        allow for the covariance between the two quantiles.
+
+        Examples
+        --------
+        >>> res = cqreg.quantreg("food ~ logexp", cqreg.datasets.load_budget()).fit([0.1, 0.9])
+        >>> bool(res.interquantile(0.1, 0.9).params["logexp"] < 0)
+        True
+        """
+        try:
+            places = [self._line_of(lower), self._line_of(upper)]
+        except KeyError as error:
+            raise CQRegError(f"{error.args[0]} Fit both, as in q=[{lower}, {upper}].") from None
+        if places[0] >= places[1]:
+            raise CQRegError(f"The lower quantile comes first; got {lower} and {upper}.")
+        both = self._estimates.take(lines=places)
+        spread = both.less_first()
+        page = self._page(Style())
+        facts = ("Model", page.title), *(f for f in page.facts if f[0] in _SHARED_FACTS)
+        title = f"Interquantile differences, q = {upper:g} less q = {lower:g}"
+        table = EstimateTable(spread, title, facts, sample=self._shared_statistics)
+        return table._as(
+            f"{self._quantity}: q = {upper:g} less q = {lower:g}", "diff", self._origin
+        )
+
     def process_test(self, term: str, null: str = "constant") -> HypothesisTest:
         """Kolmogorov-Smirnov test on one term over the quantiles.
 
@@ -313,6 +346,11 @@ class Coefficients(Advising, ABC):
         return plots.estimates_figure(shown, self._quantity, alpha, uniform=uniform, ax=ax)
 
     @property
+    def _origin(self) -> Any:
+        """The results that these estimates come from, where they are known."""
+        return vars(self).get("_source")
+
+    @property
     def _house_style(self) -> Mapping[str, Any]:
         """Defaults of `summary` that the fit itself has set."""
         return {}
@@ -331,6 +369,12 @@ class Coefficients(Advising, ABC):
         if not self._estimates.many:
             return pd.Index(names)
         return pd.MultiIndex.from_product([quantiles, names], names=["quantile", "term"])
+
+    @property
+    def _shared_statistics(self) -> dict[str, Cell]:
+        """Those that are the same at every quantile."""
+        first, *others = self._statistics
+        return {k: cell for k, cell in first.items() if all(s.get(k) == cell for s in others)}
 
     def _statistics_with(self, wanted: Sequence[str]) -> Sequence[Mapping[str, Cell]]:
         """`_statistics`, and any that are computed only when a table names them."""
@@ -408,6 +452,21 @@ class EstimateTable(Coefficients):
     ) -> None:
         super().__init__(estimates)
         self._title, self._facts, self._notes, self._sample = title, facts, notes, sample
+
+    def __getitem__(self: _Table, q: float) -> _Table:
+        """The estimates at one quantile."""
+        one = object.__new__(type(self))
+        vars(one).update(vars(self))
+        one._estimates = replace(self._estimates.take(lines=[self._line_of(q)]), many=False)
+        return one
+
+    def __getstate__(self) -> dict[str, object]:
+        """A table's pickle leaves out the fit behind it, which holds the whole sample."""
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def _as(self: _Table, quantity: str, heading: str, source: object) -> _Table:
+        self._quantity, self._heading, self._source = quantity, heading, source
+        return self
 
     @property
     def model(self) -> Names:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from cqreg._effects.marginal import DYDX, Effects
 from cqreg._fit.record import Record
@@ -24,18 +23,10 @@ class MarginalEffects(EstimateTable):
         """The last is misspelt as in statsmodels, whose users' programs ask for it so."""
         return self._heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."
 
-    def __getitem__(self, q: float) -> MarginalEffects:
-        """The effects at one quantile."""
-        estimates = replace(self._estimates.take(lines=[self._line_of(q)]), many=False)
-        one = MarginalEffects(estimates, self._title, self._facts, self._notes, self._sample)
-        return one._headed(self._quantity, self._heading)
 
-    def _headed(self, quantity: str, heading: str) -> MarginalEffects:
-        self._quantity, self._heading = quantity, heading
-        return self
-
-
-def effects_table(effects: Effects, record: Record, effect_on: str, at: object) -> MarginalEffects:
+def effects_table(
+    effects: Effects, record: Record, effect_on: str, at: object, source: object
+) -> MarginalEffects:
     known = dict(record.facts)
     facts = (
         ("Model", record.title),
@@ -46,7 +37,7 @@ def effects_table(effects: Effects, record: Record, effect_on: str, at: object) 
     )
     measure, sample = effects.measure, sample_statistics(record)
     table = MarginalEffects(effects.estimates, measure.title, facts, effects.remarks, sample)
-    return table._headed(measure.quantity, measure.heading)
+    return table._as(measure.quantity, measure.heading, source)
 
 
 def _where(n_rows: int, nobs: int, at: object) -> str:

@@ -249,7 +249,15 @@ ESTIMATES = Fields(
     draws=Optional(Numbers(None, "lines", "names")),
     analytic=Optional(Numbers("values", "values")),
     seed=COUNT,
-    caveats=Many(Fields(Caveat, text=TEXT, category=TEXT, q=Optional(SHARE))),
+    caveats=Many(
+        Fields(
+            Caveat._of_kind,
+            text=TEXT,
+            category=TEXT,
+            q=Optional(SHARE),
+            kind=("_kind", Added(TEXT, "")),
+        )
+    ),
     lone=Many(Numbers(None, "names")),
     freedom=Added(Optional(_FREEDOM)),
 )
@@ -314,6 +322,8 @@ RECORD = Fields(
     estimable_only=FLAG,
     cov_type=TEXT,
     nobs=COUNT,
+    outcome_mean=Added(NUMBER, np.nan),
+    cluster_labels=Added(Many(Numbers(None, codes="u")), []),
     clusters=Optional(_Clusters()),
     facts=Many(Pair(TEXT, TEXT)),
     notes=Many(Pair(Optional(SHARE), TEXT)),

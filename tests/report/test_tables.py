@@ -132,7 +132,7 @@ def test_long_and_wide_names_come_out_whole():
 
 def test_csv_has_every_digit():
     res = fitted("cqiv")
-    rows = {row[0]: row[1:] for row in reversed(csv_rows(res.summary()))}
+    rows = {row[0]: row[1:4] for row in reversed(csv_rows(res.summary()))}
     assert list(map(float, rows["d"])) == list(res.params.loc["d"])
     assert list(map(float, rows["d (std err)"])) == list(res.bse.loc["d"])
     assert list(map(float, rows["d (upper)"])) == list(
