@@ -29,8 +29,11 @@ from cqreg.first_stage._controls import ControlledDesign, Controls
 LEAST_SHARE = 0.9
 # The bias that a higher share leaves grows with the root of the rows, in standard errors. At the
 # median it is about half the `exposure` if v and the outcome's error have a correlation of 0.5.
-# In small samples the first stage's own noise can give an exposure of 1.
-_LARGE_SAMPLE, _MOST_EXPOSURE, _MOST_EXPOSURE_IF_LARGE = 5_000, 2.0, 0.75
+# Small samples keep the paper's control unless the exposure is gross.
+_LARGE_SAMPLE, _MOST_EXPOSURE, _MOST_EXPOSURE_IF_LARGE = 5_000, 3.0, 0.75
+# What C leaves of v is noise if its sum of squares is under so many for each of the first stage's
+# coefficients, and it makes up a negligible share of what identifies the slope.
+_NOISE, _NEGLIGIBLE = 8, 0.02
 
 
 @dataclass(frozen=True)
@@ -76,22 +79,24 @@ class InstrumentShare:
         with np.errstate(invalid="ignore", divide="ignore"):  # An exact first stage has no v.
             controls = controls.with_residuals(range(k))
         v = np.nan_to_num(controls.vhat[k + np.argsort(controls.residuals)])
-        given, both = (
-            np.vstack([_exogenous(design), terms]),
-            np.vstack([design.endogeneity.values, v]),
-        )
+        d, total = design.endogeneity.values, weights.sum()
+        given, both = np.vstack([_exogenous(design), terms]), np.vstack([d, v])
         if design.absorbed:
             given, both = design.absorbed.within(given), design.absorbed.within(both)
         basis = Whitened.of(given, weights)[0].rows
-        both -= (both * weights) @ basis.T / weights.sum() @ basis
-        moments = gram(both, weights) / weights.sum()
+        both -= (both * weights) @ basis.T / total @ basis
+        moments, rows = gram(both, weights) / total, weighted.count(weights)
         dd, dv, vv = moments[:k, :k], moments[:k, k:], np.diag(moments)[k:]
         spanned = vv < 1e-12  # v has a variance of 1.
         shares = 1 - np.diag(dv) ** 2 / np.where(spanned, np.inf, np.diag(dd) * vv)
-        rows = weighted.count(weights)
         exposure = np.sqrt(rows * np.abs(np.diag(dv.T @ np.linalg.lstsq(dd, dv, rcond=None)[0])))
         most = _MOST_EXPOSURE if rows < _LARGE_SAMPLE else _MOST_EXPOSURE_IF_LARGE
-        low = np.flatnonzero((shares < LEAST_SHARE) | (exposure > most))
+        # Where C is v but for its own sampling error, that error can line up with the instruments.
+        # The share is then low by chance, and adding v would only take their variation away.
+        left = vv * ((d * v) @ controls.weights / controls.weights.sum()) ** 2
+        noise = rows * vv < _NOISE * len(controls.data[0].regressors)
+        noise &= left < _NEGLIGIBLE * np.diag(dd)
+        low = np.flatnonzero(((shares < LEAST_SHARE) | (exposure > most)) & ~noise)
         return cls(shares.clip(0, 1), tuple(low.tolist()))
 
 

@@ -47,6 +47,7 @@ def test_bins_follow_their_variable_and_keep_their_base(mroz):
     assert len(set(res.plot_curves("age").axes[0].lines[0].get_ydata().round(6))) == 4
 
 
+@pytest.mark.filterwarnings("ignore:.*control's shape")
 def test_bins_in_a_selection_equation_and_in_a_control_term(mroz):
     data = mroz.assign(made=mroz["age"] // 13)
     tables = []

@@ -130,6 +130,14 @@ def test_a_chosen_control_is_kept_with_a_warning_that_its_advice_ends(data, opti
     assert np.isfinite(cqreg.cqiv(IV, data, **cure).fit(reps=20).bse["vresid"])
 
 
+def test_a_control_that_is_the_residual_but_for_noise_is_left_alone():
+    """With normal errors, the median's residual differs from the mean's by a multiple of z."""
+    data = cqreg.datasets.simulate("tobit", 4000, seed=0)
+    results = cqreg.cqiv("y ~ w | d ~ z", data, left="c", first_stage="location-scale").fit(**POINT)
+    assert share_of(results).item() < 0.9
+    assert "vresid" not in results.params
+
+
 def test_least_squares_has_all_the_share(data):
     assert share_of(cqreg.cqiv(IV, data, first_stage="ols").fit(**POINT)).item() == 1
     alone = cqreg.cqiv(IV, data, control="vresid").fit(**POINT)

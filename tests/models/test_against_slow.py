@@ -25,7 +25,7 @@ def test_cqiv(censored):
     fit = cqreg.cqiv("y ~ x | r ~ z", censored).fit([0.3, 0.55, 0.8], cov_type="none")
     vhat = slow.interpolated_control(with_intercept(censored, "x", "z"), censored["r"].to_numpy())
     assert_allclose(fit.first_stage.control["vhat"], vhat, atol=1e-7)
-    x = with_intercept(censored.assign(vhat=vhat), "x", "r", "vhat")
+    x = with_intercept(censored.join(fit.first_stage.control), "x", "r", "vhat", "vresid")
     for q in fit.params:
         assert_allclose(fit.params[q], slow.three_step(x, censored["y"].to_numpy(), q), atol=1e-7)
 

@@ -53,6 +53,7 @@ def test_two_endogenous_variables(latent, model):
 
 
 @pytest.mark.parametrize("control", ["vrank + I(vrank**2) + I(vrank**3)", "bs(vrank, df=6)"])
+@pytest.mark.filterwarnings("ignore:.*control's shape")
 def test_scfcq_with_slopes_that_vary(control):
     data = cqreg.datasets.simulate("wang-2", N, seed=0)
     fit = cqreg.scfcq("y ~ x | r ~ z", data, control=control).fit([0.3, 0.9], cov_type="analytic")

@@ -49,9 +49,9 @@ _RECIPES = {
     "cqiv weighted": lambda: cqreg.cqiv(
         "y ~ center(x) * g | d ~ z", DATA, weights="w", control="vhat + vhat:x"
     ).fit(Q[::-1], cluster="village", **ANALYTIC),
-    "cqiv no errors": lambda: cqreg.cqiv("y ~ x | d ~ z", DATA, first_stage="distribution").fit(
-        Q, cov_type="none"
-    ),
+    "cqiv no errors": lambda: cqreg.cqiv(
+        "y ~ x | d ~ z", DATA, first_stage="distribution", control="vhat"
+    ).fit(Q, cov_type="none"),
     "cqiv two limits": lambda: cqreg.cqiv(
         "y_both ~ x | d + d2 ~ z + z2", DATA, left=0, right=3, first_stage="ols"
     ).fit(Q, cov_type="pairs_bootstrap", **BOOTSTRAP),

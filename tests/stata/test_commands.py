@@ -13,6 +13,9 @@ BASE = "cqiv alcohol nkids (logexp = logincome)"
 FORMULA = "alcohol ~ nkids | logexp ~ logincome"
 WEIGHTED = {"cov_type": "weighted_bootstrap", "reps": 5}
 
+# Stata's coarser first stages lean on their shape in this sample.
+pytestmark = pytest.mark.filterwarnings("ignore:.*control's shape")
+
 
 def by_hand(data, formula=FORMULA, fit=None, function=cqreg.cqiv, **options):
     model = function(formula, data, convention="stata", **options)

@@ -38,6 +38,7 @@ _LEAST_SEEN = 1000
 class Assumption(Enum):
     NORMALITY = "normality (the errors are normal)"
     HOMOSKEDASTICITY = "homoskedasticity (the scale is constant)"
+    CONTROL = "one control (its coefficient does not vary with the instruments)"
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,13 @@ def statistic(
     So any consistent estimate will do, even one from more rows than these. The variance is the
     model's own: one from outer products is swamped by the very outliers that should be found.
     """
-    normality = assumption is Assumption.NORMALITY
-    tested = moments.normality if normality else moments.homoskedasticity
+    tested = getattr(moments, assumption.name.lower())
     conditions, p = [*moments.fitted, *tested], sum(len(z) for _, z in moments.fitted)
     parts = np.vstack([z * (weights * moments.residuals[k]) for k, z in conditions])
     if len(parts) == p:
         return Statistic(0.0, 0)
     covariance = moments.covariance
-    if not normality:
+    if assumption is Assumption.HOMOSKEDASTICITY:
         covariance = _with_heavy_tails(moments, tested[0][0], weights)
     spread = _sums(conditions, covariance, conditions, weights**2)
     slopes = _sums(conditions, moments.slopes, list(enumerate(moments.directions)), weights)
@@ -161,7 +161,7 @@ def some_rows(
 
 
 # Chi-square tails. The true ones are heavier: benchmarks/replicate/assumptions.py measures them.
-_CLEAR = {Assumption.NORMALITY: 1e-4, Assumption.HOMOSKEDASTICITY: 2e-3}
+_CLEAR = {Assumption.NORMALITY: 1e-4, Assumption.HOMOSKEDASTICITY: 2e-3, Assumption.CONTROL: 1e-3}
 _FAULTS = {Assumption.NORMALITY: "not normal", Assumption.HOMOSKEDASTICITY: "heteroskedastic"}
 
 
@@ -220,7 +220,14 @@ class AssumptionCheck:
 
 
 def failure_notes(failed: list[Assumption], consequence: str) -> list[Note]:
-    if not failed:
+    if failed == [Assumption.CONTROL]:
+        text = (
+            "The coefficient of the first stage's residual varies with the instruments, as when "
+            "they move the endogenous variable's spread. The residual is then no valid control, "
+            "and the estimates may be biased. Compare with cqiv, whose control allows for that."
+        )
+        return [Note(text, SpecificationWarning)]
+    if not (failed := [each for each in failed if each in _FAULTS]):
         return []
     faults = " and ".join(_FAULTS[each] for each in reversed(failed))
     tests = " and ".join(f"{each.name.lower()}_test()" for each in failed)

@@ -48,6 +48,7 @@ class Moments:
     fitted: Sequence[tuple[int, Array]]
     normality: Sequence[tuple[int, Array]]
     homoskedasticity: Sequence[tuple[int, Array]]
+    control: Sequence[tuple[int, Array]] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class CensoredErrors:
 
     `regressors` include any controls and their instruments. Moments that are purged of all those
     scores do not move with the first stage's error, so the controls can be taken as given.
+    `interactions` are the products of the controls and the excluded instruments.
     """
 
     regressors: Whitened
@@ -64,6 +66,7 @@ class CensoredErrors:
     lower: Array
     upper: Array
     weights: Array
+    interactions: Array
 
     @classmethod
     def of(
@@ -72,6 +75,7 @@ class CensoredErrors:
         params: Array,
         gaps: tuple[Array, Array],
         variables: Array,
+        n_excluded: int,
         weights: Array,
         rows: Positions,
     ) -> CensoredErrors:
@@ -83,7 +87,9 @@ class CensoredErrors:
         lower, upper = (errors + gap[rows] * precision / problem.unit for gap in gaps)
         regressors = Whitened.of(np.vstack([x, problem.instruments[:, rows]]), w)[0]
         terms = np.vstack(_scale_terms(np.vstack([variables[:, rows], controls]), w))
-        return cls(regressors, terms, errors, lower, upper, w)
+        excluded = problem.instruments[len(problem.instruments) - n_excluded :, rows]
+        interactions = (controls[:, None] * excluded).reshape(-1, len(w))
+        return cls(regressors, terms, errors, lower, upper, w, interactions)
 
     def moments(self) -> Moments:
         lower, upper = np.clip([self.lower, self.upper], -_FAR, _FAR)
@@ -113,6 +119,7 @@ class CensoredErrors:
             fitted=((0, x), (1, one)),
             normality=((2, one), (3, one)),
             homoskedasticity=((1, self.scale_terms),),
+            control=((0, self.interactions),),
         )
 
     def redraw(self, noise: Noise, residuals: Array) -> CensoredErrors:

@@ -196,9 +196,9 @@ class Tobit(ControlFunctionModel[TobitOptions]):
     ) -> AssumptionCheck:
         design = self._design
         gaps = design.limits.lower - design.outcome, design.limits.upper - design.outcome
-        errors = partial(
-            CensoredErrors.of, problem, params, gaps, design.regressors.matrix, design.weights
-        )
+        excluded = design.endogeneity.n_excluded if design.endogeneity else 0
+        given = gaps, design.regressors.matrix, excluded, design.weights
+        errors = partial(CensoredErrors.of, problem, params, *given)
         return AssumptionCheck(errors, design.weights, clusters, float(np.mean(problem.side == 0)))
 
     def _assumption_notes(self, check: AssumptionCheck, inference: Inference) -> list[Note]:

@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 import cqreg
+from benchmarks.replicate import first_stages
 from benchmarks.replicate.surveys import CENSORED, SELECTED
 from cqreg._models.normal.assumptions import Assumption, statistic
 
@@ -116,3 +117,16 @@ def test_what_cannot_be_tested_is_refused():
         fit.homoskedasticity_test()
     with pytest.raises(cqreg.CQRegError, match="reps"):
         fit.normality_test(reps=5)
+
+
+def test_tobit_warns_where_the_residual_is_no_valid_control():
+    """The instrument moves the spread of d, so that only one of its residual and rank can be."""
+    design = first_stages.DESIGNS["spread"]
+
+    def fit(control):
+        data = design.sample(np.random.default_rng(0), control, 3000)
+        return cqreg.tobit(design.formula, data).fit()
+
+    assert not fit("residual").caveats
+    with pytest.warns(cqreg.SpecificationWarning, match="no valid control"):
+        fit("rank")
