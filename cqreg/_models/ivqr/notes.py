@@ -18,10 +18,11 @@ from cqreg._fit.describe import identification_advice
 from cqreg._fit.first_stage import WEAK
 from cqreg._fit.solution import Note
 from cqreg._fit.support import heap_notes
+from cqreg._inference.inversion import in_words
 from cqreg._models.ivqr.equation import Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate
 from cqreg._models.ivqr.inference import conditional_strengths
-from cqreg._models.ivqr.robust_set import RankScoreTest, in_words
+from cqreg._models.ivqr.robust_set import RankScoreTest
 from cqreg._support.arrays import Positions
 from cqreg._support.checks import counted, listing
 

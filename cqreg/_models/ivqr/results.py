@@ -12,9 +12,10 @@ from cqreg._fit.extras import Extra
 from cqreg._fit.options import Quantiles
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._models.ivqr.equation import Arrangement
-from cqreg._models.ivqr.robust_set import robust_set_figure
 from cqreg._models.ivqr.solution import FittedMoments, RowsFitted
 from cqreg._models.shared.censored import null_objective
+from cqreg._report.inversion import inversion_figure
+from cqreg._report.layout import quantile_label
 from cqreg._results.base import Fitted
 from cqreg._results.by_quantile import ByQuantile
 
@@ -55,14 +56,18 @@ class IVQRResults(ByQuantile):
         """
         return self._moments.robust_set(alpha)
 
-    def plot_robust_set(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+    def plot_robust_set(
+        self, alpha: float = 0.05, *, ax: Axes | None = None, legend: bool = True
+    ) -> Figure:
         """Plot the test statistic against the coefficient, in a panel for each quantile.
 
         The set is shaded, where the statistic lies under its critical value.
         """
         moments = self._moments
-        inversions, place = moments.inversions(alpha), int(moments.arrangement.order[-1])
-        return robust_set_figure(inversions, self._estimates.take([place]), alpha, ax)
+        inversions = {quantile_label(q): each for q, each in moments.inversions(alpha).items()}
+        term = self._estimates.take([int(moments.arrangement.order[-1])])
+        labels = f"Coefficient of {term.names[0]}", "Rank-score statistic"
+        return inversion_figure(inversions, term, labels, alpha, ax, legend)
 
     def exogeneity_test(self) -> HypothesisTest:
         """Test that ordinary quantile regression has the same endogenous coefficients.

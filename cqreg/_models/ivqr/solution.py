@@ -16,11 +16,12 @@ from cqreg._fit.options import Quantiles
 from cqreg._fit.solution import Solution
 from cqreg._inference import hypotheses
 from cqreg._inference.hypotheses import HypothesisTest
+from cqreg._inference.inversion import Intervals, Inversion
 from cqreg._models.ivqr import inference
 from cqreg._models.ivqr.equation import Arrangement, Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
 from cqreg._models.ivqr.notes import Findings
-from cqreg._models.ivqr.robust_set import Intervals, Inversion, RankScoreTest
+from cqreg._models.ivqr.robust_set import RankScoreTest
 from cqreg._saving.kinds import Fields, Numbers
 from cqreg._saving.schema import (
     store,
