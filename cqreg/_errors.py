@@ -36,7 +36,7 @@ class NotIdentifiedWarning(CQRegWarning):
 
 
 class WeakInstrumentWarning(CQRegWarning):
-    """The first-stage F statistic is under 10."""
+    """The first-stage F statistic is under 10, or excluded variables hardly identify the model."""
 
 
 class ConvergenceWarning(CQRegWarning):

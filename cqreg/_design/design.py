@@ -205,7 +205,9 @@ def _design(
             tuple(term.label for term in dependence.on_endogenous(equation, exogenous)),
         )
     label = equation.outcome.label
-    limits = Limits.of(specification.left, specification.right, sample.columns)
+    limits = Limits()
+    if equation is not parsed.selection:
+        limits = Limits.of(specification.left, specification.right, sample.columns)
     outcome = evaluate_column(equation.outcome, sample.columns, sample.context)
     outcome = place_outcome(outcome, label, limits) if limits else outcome
     return Design(

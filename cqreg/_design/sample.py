@@ -99,7 +99,7 @@ def choose_sample(
     if specification.weights is not None:
         name = specification.weights
         wanted &= ~_zero_weights(series[name], name, wanted & ~cols.is_missing(series[name]))
-    gaps = _gaps(parsed, series, arguments, context, wanted)
+    gaps = _gaps(parsed, series, arguments, specification.weights, context, wanted)
     lost = any_of(gaps.values(), len(frame))
     rows = wanted & ~lost
     counts = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
@@ -203,10 +203,11 @@ def _gaps(
     parsed: ParsedSpecification,
     series: Mapping[str, pd.Series],
     arguments: Iterable[str],
+    weights: str | None,
     context: Mapping[str, object],
     wanted: Mask,
 ) -> dict[str, Mask]:
-    """The `wanted` rows that lack a value, by its name. Unselected ones need no outcome."""
+    """The `wanted` rows that lack a value, by name. Unselected ones need no outcome or limit."""
     terms, selected = (*parsed.terms, *map(Term.column, arguments)), {}
     if parsed.selection is not None:
         _check_selection_names(parsed, parsed.selection, series)
@@ -214,7 +215,7 @@ def _gaps(
         selected = term_gaps(terms, series, context, rows)
         used = parsed.names_behind(parsed.selection.terms)
         behind = (term for name, term in (parsed.derived or {}).items() if name in used)
-        terms = (*parsed.selection.terms, *behind, *map(Term.column, arguments))
+        terms = (*parsed.selection.terms, *behind, *map(Term.column, filter(None, [weights])))
     gaps = term_gaps(terms, series, context, wanted)
     for name, gap in selected.items():
         gaps[name] = gaps[name] | gap if name in gaps else gap

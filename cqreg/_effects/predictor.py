@@ -154,7 +154,7 @@ class Predictor:
         # The outcome equation's variables may be missing, or unusable, in unselected rows.
         frame = pd.DataFrame(sample.columns, index=range(len(sample)))
         needed = self.variables(response)
-        needed += behind(needed, design.links.edges, derived_too=True)
+        needed += [*behind(needed, design.links.edges, derived_too=True), *self._limits(response)]
         columns, present = read_rows(design, frame, dict.fromkeys(needed), strict=False)
         rows = Rows(columns, vhat[:, present], design.whole.weights[present], present, sample.index)
         return _where(rows, np.isfinite(self.matrix(rows, response).sum(axis=0)))
@@ -165,9 +165,7 @@ class Predictor:
         needed += design.absorbed.variables if design.absorbed else ()
         if self.fits and first and vrank is None:
             needed += [*first.encoder.variables, *first.regressors.encoder.variables]
-        if response.uses_limits:
-            limits = design.specification.left, design.specification.right
-            needed += [limit for limit in limits if isinstance(limit, str)]
+        needed += self._limits(response)
         columns, present = read_rows(design, frame, dict.fromkeys(needed))
         n = int(present.sum())
         if vrank is None:
@@ -176,6 +174,11 @@ class Predictor:
             vhat = self.held(vrank, present, frame.index)
         rows = Rows(columns, vhat, np.ones(n), present, frame.index)
         return _where(rows, ~np.isnan(vhat.sum(axis=0)))
+
+    def _limits(self, response: Response) -> list[str]:
+        """The columns that hold them, if the response reads them."""
+        limits = self.design.specification.left, self.design.specification.right
+        return [limit for limit in limits if isinstance(limit, str) and response.uses_limits]
 
     def _controls(self, columns: Columns, n: int) -> Array:
         first = self.design.endogeneity

@@ -44,7 +44,7 @@ class Case:
 
     traits = property(lambda self: self.cls._traits)
     selects = property(lambda self: self.traits.selection)
-    censors = property(lambda self: self.traits.censoring)
+    censors = property(lambda self: self.traits.censoring and not self.selects)
     has_q = property(lambda self: self.traits.quantiles)
     instrumented = property(lambda self: self.traits.instruments and not self.selects)
 
@@ -56,7 +56,7 @@ class Case:
     def at_zero(self):
         """The argument that censors at zero, in a model that does not by default."""
         left = inspect.signature(self.cls.from_formula).parameters.get("left")
-        return {"left": 0} if left and left.default is None else {}
+        return {"left": 0} if self.censors and left and left.default is None else {}
 
     def from_formula(self, formula, data, **options):
         return self.cls.from_formula(formula, data, **self.at_zero, **options)
@@ -83,6 +83,7 @@ class Case:
             warnings.filterwarnings("ignore", "The scale may be")
             if self.selects:  # The one sample suits Chen and Khan, and so has a varying scale.
                 warnings.filterwarnings("ignore", "The errors are heteroskedastic")
+                warnings.filterwarnings("ignore", "rho is weakly identified: no value")
             return model.fit(**{"cov_type": "none", "n_jobs": 1, **options})
 
     def fit(self, *args, **options):

@@ -21,6 +21,7 @@ from cqreg._models.normal.heckman_likelihood import (
 from cqreg._models.normal.likelihood import ARGUMENTS, LikelihoodEstimate, likelihood_solution
 from cqreg._models.normal.residuals import SelectedErrors
 from cqreg._models.normal.results import HeckmanResults
+from cqreg._models.shared.probit import CHANCE
 from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
@@ -120,7 +121,7 @@ class Heckman(SelectionModel[ConventionOptions]):
         return {
             **dict.fromkeys(("censored", "latent", "unconditional"), overall),
             "conditional": responses.SelectedMean("the mean given selection"),
-            "probability": responses.SelectionChance("the probability of selection"),
+            "probability": CHANCE,
         }
 
     def _estimate(self, joint: bool, inference: Inference, clusters: Positions | None) -> Solution:

@@ -25,7 +25,7 @@ from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
 
 ARGUMENTS = """
-cov_type : {"analytic", "robust", "weighted_bootstrap", "pairs_bootstrap", "none"}
+cov_type : {"analytic", "robust", "weighted_bootstrap", "pairs_bootstrap", "jackknife", "none"}
     ``"analytic"`` is the observed information and ``"robust"`` the sandwich, each
     corrected for the first of two steps. With `cluster`, both are the clustered sandwich.
 """
@@ -55,13 +55,6 @@ class LikelihoodEstimate:
     n_parameters: int
     drift: Array | None
     internal: Array
-
-
-def invert(information: Array) -> Array:
-    """The inverse, with a huge variance along any direction in which the likelihood is flat."""
-    curvatures, axes = np.linalg.eigh(information)
-    inverse: Array = (axes / np.maximum(curvatures, 1e-16 * curvatures.max())) @ axes.T
-    return inverse
 
 
 def standardised_outcome(design: Design) -> tuple[Whitened, Array, Array, float]:

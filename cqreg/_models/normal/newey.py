@@ -10,8 +10,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cqreg._errors import CQRegError
-from cqreg._models.normal.likelihood import LikelihoodEstimate, invert
+from cqreg._models.normal.likelihood import LikelihoodEstimate
 from cqreg._models.normal.tobit_likelihood import TobitProblem, maximum_likelihood
+from cqreg._solvers.likelihood.newton import invert
 from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support.arrays import Array
 

@@ -72,12 +72,10 @@ class UncensoredMean(Response):
         return values
 
 
-class _Chance(Response):
+class UncensoredChance(Response):
     def bounds(self, limits: Limits) -> Limits:
         return Limits(0.0, 1.0)
 
-
-class UncensoredChance(_Chance):
     def level(self, index: Array, params: Array, limits: Limits) -> Array:
         return _Truncation.of(index[0], params[:, -1:], limits).chance
 
@@ -98,18 +96,6 @@ class SelectedMean(Response):
 
     def slope(self, index: Array, change: Array, params: Array, limits: Limits) -> Array:
         values: Array = change[0] + params[:, -1:] * (_selection(index).variance - 1) * change[1]
-        return values
-
-
-class SelectionChance(_Chance):
-    uses_limits, selection_only = False, True
-
-    def level(self, index: Array, params: Array, limits: Limits) -> Array:
-        values: Array = ndtr(index[0])
-        return values
-
-    def slope(self, index: Array, change: Array, params: Array, limits: Limits) -> Array:
-        values: Array = normal_density(index[0]) * change[0]
         return values
 
 

@@ -12,8 +12,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from cqreg._design.design import Design
-from cqreg._effects.predictor import FittedEquation, Predictor
-from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError
 from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
@@ -23,8 +21,8 @@ from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._models.normal.assumptions import Assumption, AssumptionCheck
 from cqreg._models.normal.likelihood import Likelihood
 from cqreg._models.normal.tobit_likelihood import TobitProblem, tobit
+from cqreg._models.shared.probit import NO_SELECTION, WithProbit
 from cqreg._report.layout import Style, estimates_table
-from cqreg._report.statistics import OUTCOME, sample_statistics
 from cqreg._report.table import Cell, Page, Row, Table, fixed, number
 from cqreg._report.terms import Terms
 from cqreg._results.base import Fitted, Results
@@ -187,7 +185,7 @@ def _ancillary_row(row: Row) -> Row:
     return replace(row, cells=tuple(cells))
 
 
-class HeckmanResults(LikelihoodResults):
+class HeckmanResults(LikelihoodResults, WithProbit):
     """Results of `heckman`."""
 
     _scalars = ("sigma", "rho", "lambda")
@@ -197,29 +195,15 @@ class HeckmanResults(LikelihoodResults):
         """The correlation of the outcome's error with the selection equation's."""
         return self._scalar("rho")
 
-    @property
-    def selection(self) -> EstimateTable:
-        """The selection equation's coefficients, with their inference."""
-        sample = sample_statistics(self._record) | {OUTCOME: Cell("Selection")}
-        return EstimateTable(self._selection, "Selection equation", sample=sample)
-
     def selection_test(self) -> HypothesisTest:
         """Wald test of no selection: that ``lambda``, which is rho times sigma, is zero."""
-        return hypotheses.joint_zero(self._ancillary.take([2]), "no selection (rho = 0)")
+        return hypotheses.joint_zero(self._ancillary.take([2]), NO_SELECTION)
 
     @property
     def _selection(self) -> Estimates:
         everything = self._record.estimates
         last = len(everything.names) - len(self._scalars)
         return everything.take(range(self._record.n_reported, last))
-
-    def _equation(self, response: Response) -> FittedEquation:
-        if not response.selection_only:
-            return super()._equation(response)
-        # The selection equation needs none of the outcome equation's variables.
-        design, estimates = self._predictor.design.whole, self._selection
-        predictor = Predictor.of(design, design.regressors.names)
-        return FittedEquation(predictor, response, estimates, [np.empty((0, len(estimates.names)))])
 
     def _tables(self, style: Style) -> list[Table]:
         (outcome,) = super()._tables(style)

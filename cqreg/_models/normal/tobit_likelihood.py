@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cqreg._design.design import Design
-from cqreg._models.normal.likelihood import LikelihoodEstimate, invert, standardised_outcome
+from cqreg._models.normal.likelihood import LikelihoodEstimate, standardised_outcome
 from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, row_terms
-from cqreg._solvers.likelihood.newton import Maximum, maximise
+from cqreg._solvers.likelihood.newton import Maximum, invert, maximise
 from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support.arrays import Array
 

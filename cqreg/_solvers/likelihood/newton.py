@@ -47,3 +47,10 @@ def maximise(
             break
         params, (llf, gradient, information) = trial, there
     return Maximum(params, llf, information, step / np.linalg.norm(step))
+
+
+def invert(information: Array) -> Array:
+    """The inverse, with a huge variance along any direction in which the likelihood is flat."""
+    curvatures, axes = np.linalg.eigh(information)
+    inverse: Array = (axes / np.maximum(curvatures, 1e-16 * curvatures.max())) @ axes.T
+    return inverse

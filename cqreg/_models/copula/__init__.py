@@ -1,0 +1,1 @@
+"""Quantile regression under sample selection, with a copula between rank and selection."""

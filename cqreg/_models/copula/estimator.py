@@ -1,0 +1,305 @@
+"""Arellano and Bonhomme's (2017) three steps, on arrays.
+
+A probit gives each row's probability of selection p. At any ρ, a rotated quantile regression gives
+β(q), and the signs ψ = 1{y < x'β(q)} - G. The estimate of ρ is the root of M(ρ) = Σ w p ψ, summed
+over the deciles. There are n rows, of which m are selected.
+
+With a censored outcome each quantile is fitted to the rows whose fit lies well within the limits,
+as in Chernozhukov and Hong (2002). That extension is cqreg's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from cqreg._design.design import Design
+from cqreg._design.limits import Limits
+from cqreg._errors import Unidentified
+from cqreg._models.copula.copulas import LARGEST_RHO, Levels
+from cqreg._models.copula.rotated import BATCH, RotatedProblem
+from cqreg._solvers.estimable import comparable
+from cqreg._solvers.likelihood.binary import fit_binary
+from cqreg._solvers.quantile.problem import Plane
+from cqreg._solvers.whitening import Whitened
+from cqreg._support import weighted
+from cqreg._support.arrays import Array, Mask
+
+DECILES = np.arange(1, 10) / 10
+SCAN = np.array([-LARGEST_RHO, -0.9, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 0.9, LARGEST_RHO])
+ALL_CENSORED = "not identified: at every decile, too few rows are fitted within the limits"
+SPANNED = "not identified: the regressors determine the probability of selection linearly"
+# Under censoring: the rounds of choosing rows, a kept row's least distance from a limit in units
+# of the residuals' spread, and the fewest rows for each coefficient.
+_ROUNDS, _MARGIN, _FEWEST_ROWS = 3, 0.25, 10
+_FIRST_STEP = 0.15
+
+
+@dataclass(frozen=True)
+class Variables:
+    """`regressors` (p, m), `outcome` and `limits` are of the selected rows, not `selectors`."""
+
+    regressors: Whitened
+    outcome: Array
+    limits: Limits
+    selectors: Whitened
+    selected: Mask
+    copula: str
+
+    @classmethod
+    def of(cls, design: Design, copula: str) -> Variables:
+        own, first = design.regressors, design.whole.regressors
+        regressors, selectors = Whitened(own.matrix, own.upper), Whitened(first.matrix, first.upper)
+        selected = design.whole.outcome == 1
+        return cls(regressors, design.outcome, design.limits, selectors, selected, copula)
+
+    @cached_property
+    def rounding(self) -> float:
+        """A residual this small is that of a row on the fit."""
+        size = float(np.abs(self.tame).max())
+        return 1e-9 * (weighted.robust_deviation(self.outcome) or 1.0) + 1e-13 * size
+
+    @cached_property
+    def tame(self) -> Array:
+        """The outcome without its wild values, for least squares."""
+        return weighted.pulled_in(self.outcome)
+
+    @cached_property
+    def uncensored(self) -> Mask:
+        return ~self.limits.censored(self.outcome)
+
+    def spreads(self, fits: Fits) -> Array:
+        """For each quantile, min(sd, IQR/1.349) of the uncensored residuals."""
+        spreads = np.full(len(fits.quantiles), self.rounding)
+        for k, (residuals, w) in enumerate(zip(fits.residuals, fits.weights, strict=True)):
+            if (w := w * self.uncensored).any():
+                low, high = weighted.percentiles(residuals, np.array([0.25, 0.75]), w)
+                quartiles = (high - low) / 1.349 if high - low > self.rounding else np.inf
+                spreads[k] += min(weighted.deviation(residuals, w), quartiles)
+        return spreads
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The rotated fits of some quantiles at one ρ. The other arrays are (quantiles, m)."""
+
+    variables: Variables
+    rho: float
+    quantiles: Array
+    planes: Sequence[Plane]
+    levels: Array
+    weights: Array
+
+    @cached_property
+    def coefficients(self) -> Array:
+        return np.array([plane.coefficients for plane in self.planes])
+
+    @cached_property
+    def residuals(self) -> Array:
+        fitted: Array = self.coefficients @ self.variables.regressors.matrix
+        return np.subtract(self.variables.outcome, fitted, out=fitted)
+
+    @cached_property
+    def on_fit(self) -> Mask:
+        return (np.abs(self.residuals) <= self.variables.rounding) & (self.weights > 0)
+
+    @cached_property
+    def scores(self) -> Array:
+        """wψ. A row on the fit counts as below it in the part that makes Σ w x ψ zero.
+
+        Counting it wholly, as the paper's moment does, would bias ρ under an exact solver.
+        """
+        rows = self.variables.regressors.rows
+        places = np.flatnonzero(self.on_fit.any(axis=0))
+        on_fit, x = self.on_fit[:, places], rows[:, places]
+        scores: Array = (self.residuals < -self.variables.rounding) - self.levels
+        scores[:, places] += 0.5 * on_fit
+        scores *= self.weights
+        own = self.weights[:, places] * on_fit
+        products = (x * own[:, None]) @ x.T
+        products += 1e-14 * np.einsum("kjj->k", products)[:, None, None] * np.eye(len(x)) + 1e-300
+        scores[:, places] -= own * (
+            np.linalg.solve(products, (scores @ rows.T)[..., None])[..., 0] @ x
+        )
+        return scores
+
+
+# For each quantile that can be fitted, the rows kept (m,); None where all are.
+Kept = dict[float, Mask | None]
+
+
+class Estimator:
+    """The three steps under one set of row weights (n,). It must stay on one thread."""
+
+    def __init__(self, variables: Variables, weights: Array, start: Array | None = None) -> None:
+        """`start` is for the probit, in whitened coordinates."""
+        selectors, selected = variables.selectors.rows, variables.selected
+        self.variables, self.all_weights, self.weights = variables, weights, weights[selected]
+        if not self.weights.any():
+            raise Unidentified("not identified: no row is selected")
+        self.probit = fit_binary(selectors, selected, weights, "probit", start)
+        self.index = self.probit.params @ selectors
+        self.propensity = ndtr(self.index[selected])
+        self.levels = Levels(variables.copula, self.index[selected])
+        regressors = variables.regressors
+        self._centre = regressors.least_squares(variables.tame, self.weights)
+        self._problem = RotatedProblem(
+            regressors, variables.outcome, regressors.original(self._centre)
+        )
+        # The coefficients found so far, by quantile and ρ. They are the starts of later fits.
+        self.found: dict[float, dict[float, Array]] = {}
+
+    @cached_property
+    def identifies_rho(self) -> bool:
+        """Where the regressors span p, M is zero at every ρ."""
+        regressors, p, weights = self.variables.regressors, self.propensity, self.weights
+        rest = p - regressors.least_squares(p, weights) @ regressors.rows
+        return weighted.deviation(rest, weights) > 1e-7
+
+    def fit(self, kept: Kept, rho: float) -> Iterator[Fits]:
+        """The quantiles of `kept` in ascending batches, which bound the memory."""
+        for first in range(0, len(kept), BATCH):
+            part = list(kept)[first : first + BATCH]
+            quantiles, shape = np.array(part), (len(part), len(self.weights))
+            weights = np.broadcast_to(self.weights, shape)
+            if kept[part[0]] is not None:
+                weights = weights * np.array([kept[q] for q in part])
+            levels = self.levels(quantiles, rho)
+            starts = np.array([self._start(q, rho, g) for q, g in zip(part, levels, strict=True)])
+            planes = self._problem.solve(quantiles, levels, weights, starts)
+            for q, plane in zip(part, planes, strict=True):
+                self.found.setdefault(q, {})[rho] = plane.coefficients
+            yield Fits(self.variables, rho, quantiles, planes, levels, weights)
+
+    def _start(self, q: float, rho: float, levels: Array) -> Array:
+        """The line through the two nearest fits; at first, least squares moved to the level."""
+        if q not in self.found:
+            regressors = self.variables.regressors
+            residuals = self.variables.outcome - self._centre @ regressors.rows
+            shift = np.quantile(residuals, levels.mean()) * regressors.rows.mean(axis=1)
+            return regressors.original(self._centre + shift)
+        known = self.found[q]
+        near, *others = sorted(known, key=lambda tried: abs(tried - rho))
+        if not others:
+            return known[near]
+        share = max((rho - near) / (others[0] - near), -1.0)
+        start: Array = known[near] + share * (known[others[0]] - known[near])
+        return start
+
+    def moment(self, deciles: Kept) -> Callable[[float], float]:
+        """M, as a function of ρ that remembers its values."""
+        if not deciles:
+            raise Unidentified(ALL_CENSORED)
+        if not self.identifies_rho:
+            raise Unidentified(SPANNED)
+        return cache(
+            lambda rho: float((next(self.fit(deciles, rho)).scores @ self.propensity).sum())
+        )
+
+    def within_limits(self, kept: Kept, rho: float) -> Kept:
+        """One round of choosing rows. A quantile with too few of them is left out."""
+        variables, chosen = self.variables, Kept()
+        x, active = variables.regressors.matrix, self.weights > 0
+        for fits in self.fit(kept, rho):
+            for q, plane, spread in zip(
+                fits.quantiles, fits.planes, variables.spreads(fits), strict=True
+            ):
+                rows = variables.limits.margin(plane.values(x)) > _MARGIN * spread
+                if np.count_nonzero(rows & active) >= _FEWEST_ROWS * len(x):
+                    chosen[float(q)] = rows
+        return chosen
+
+    def rows(self, quantiles: Array, path: Sequence[float]) -> Kept:
+        """The rows kept after a round at each ρ of `path`, from a start as if uncensored."""
+        kept: Kept = dict.fromkeys(map(float, quantiles))
+        for rho in path:
+            kept = self.within_limits(kept, rho)
+        return kept
+
+    def fixed(self, rho: float) -> Copula:
+        return Copula(rho, (rho,) * (_ROUNDS if self.variables.limits else 0))
+
+    def search(self) -> Copula:
+        """Estimate ρ; under censoring, again after each round of choosing rows."""
+        deciles, path = self.rows(DECILES, ()), []
+        rho, n_roots = _root(self.moment(deciles))
+        for _ in range(_ROUNDS if self.variables.limits else 0):
+            path.append(rho)
+            deciles = self.within_limits(deciles, rho)
+            rho, n_roots = _root(self.moment(deciles))
+        return Copula(rho, tuple(path), deciles, n_roots)
+
+
+@dataclass(frozen=True)
+class Copula:
+    """ρ, and the `path` of its values at which rows were chosen.
+
+    Where it is estimated, `deciles` has the rows behind M, and `n_roots` M's changes of sign.
+    """
+
+    rho: float
+    path: tuple[float, ...]
+    deciles: Kept | None = None
+    n_roots: int = 1
+
+
+def _root(moment: Callable[[float], float]) -> tuple[float, int]:
+    """Among several roots, one where M falls, and the nearest to 0. Without any, the least |M|."""
+    for rho in sorted(SCAN, key=abs):
+        moment(rho)
+    values = np.array([moment(rho) for rho in SCAN])
+    changes = np.flatnonzero(np.diff(values > 0))
+    if not len(changes):
+        return float(SCAN[np.abs(values).argmin()]), 0
+    k = min(changes, key=lambda k: (values[k] <= 0, abs(SCAN[k] + SCAN[k + 1])))
+    return float(brentq(moment, SCAN[k], SCAN[k + 1], xtol=1e-6)), len(changes)
+
+
+def _root_near(moment: Callable[[float], float], rho: float) -> float:
+    """The root on the side that M's sign points to, or else the end of the range."""
+    sign, step = np.sign(moment(rho)), _FIRST_STEP
+    while sign and sign * rho < LARGEST_RHO:
+        further = float(np.clip(rho + sign * step, -LARGEST_RHO, LARGEST_RHO))
+        if sign * moment(further) <= 0:
+            return float(brentq(moment, rho, further, xtol=1e-4))
+        rho, step = further, 2 * step
+    return rho
+
+
+@dataclass(frozen=True)
+class Replication:
+    """All three steps under other weights, from the full sample's fit and on the rows it kept."""
+
+    variables: Variables
+    probit: Array
+    copula: Copula
+    kept: Kept
+    planes: Sequence[Plane]
+    starts: dict[float, Array]
+
+    @classmethod
+    def of(
+        cls, estimator: Estimator, copula: Copula, kept: Kept, planes: Sequence[Plane]
+    ) -> Replication:
+        starts = {q: by[copula.rho] for q, by in estimator.found.items() if copula.rho in by}
+        return cls(estimator.variables, estimator.probit.params, copula, kept, planes, starts)
+
+    def __call__(self, weights: Array) -> Array:
+        """(quantiles, p + k + 1): β(q), the probit's coefficients and ρ."""
+        estimator, rho = Estimator(self.variables, weights, self.probit), self.copula.rho
+        estimator.found = {q: {rho: start} for q, start in self.starts.items()}
+        if self.copula.deciles is not None:
+            rho = _root_near(estimator.moment(self.copula.deciles), rho)
+        planes = (plane for fits in estimator.fit(self.kept, rho) for plane in fits.planes)
+        common = np.append(self.variables.selectors.original(estimator.probit.params), rho)
+        return np.array(
+            [
+                np.append(comparable(plane.coefficients, plane.null, full.null), common)
+                for plane, full in zip(planes, self.planes, strict=True)
+            ]
+        )

@@ -1,0 +1,153 @@
+"""Arellano and Bonhomme's quantile regression under sample selection."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from cqreg._effects.responses import Response, of_quantiles
+from cqreg._errors import CQRegError
+from cqreg._fit.options import Inference, Options, Quantiles, option
+from cqreg._fit.solution import Solution
+from cqreg._models.copula.copulas import COPULAS, LARGEST_RHO
+from cqreg._models.copula.estimator import Estimator, Variables
+from cqreg._models.copula.results import QRegSelResults
+from cqreg._models.copula.solution import solve
+from cqreg._models.shared.probit import CHANCE
+from cqreg._models.shared.selection import SelectionModel
+from cqreg._support import checks
+from cqreg._support.arrays import Positions
+from cqreg._support.traits import Traits
+
+
+@dataclass(frozen=True, kw_only=True)
+class CopulaOptions(Options):
+    copula: str = option(checks.choice, tuple(COPULAS))
+
+
+class QRegSel(SelectionModel[CopulaOptions]):
+    """Quantile regression under selection from arrays. See `qregsel` for the options."""
+
+    _options_class = CopulaOptions
+    _results = QRegSelResults
+    _traits = Traits(quantiles=True, censoring=True, selection=True)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        selection: str | None = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        derived: Mapping[str, str] | None = None,
+        copula: str = "gaussian",
+        left: Any = None,
+        right: Any = None,
+    ) -> QRegSel:
+        """Quantile regression for an outcome that is seen only in selected rows.
+
+        The coefficients describe the quantiles of everyone's outcome, selected or not.
+
+        Parameters
+        ----------
+        copula : {"gaussian", "frank"}
+            What ties the outcome's rank to the selection equation's error.
+        left, right : number, str, array or None
+            Censoring points of the selected rows, such as a top code, fixed or row by row. By
+            default nothing is censored.
+
+        Notes
+        -----
+        A probit gives each row's probability of selection. Given the copula's parameter rho, the
+        population's quantile q is then a known quantile of each selected row, and a quantile
+        regression with those levels estimates it. rho is the value at which the residuals' signs,
+        over the nine deciles, are unrelated to that probability. So every decile must be linear in
+        the regressors, and selection needs a variable that the outcome equation excludes.
+
+        Under censoring each quantile is fitted to the rows whose fit is well within the limits.
+        That extension is cqreg's own.
+
+        References
+        ----------
+        Arellano, M. and S. Bonhomme (2017). Quantile selection models with an application to
+        understanding changes in wage inequality. *Econometrica* 85, 1-28.
+
+        Examples
+        --------
+        >>> mroz = cqreg.datasets.load_mroz()
+        >>> works = "inlf ~ educ + exper + nwifeinc + age + kidslt6"
+        >>> res = cqreg.qregsel("lwage ~ educ + exper", mroz, selection=works).fit([0.25, 0.75])
+        >>> res.params.loc["educ"].round(3).to_dict()
+        {0.25: 0.114, 0.75: 0.115}
+        """
+        cls._require_selection(selection)
+        return cls._create(
+            data,
+            subset,
+            missing,
+            CopulaOptions(copula=copula),
+            formula=formula,
+            selection=selection,
+            weights=weights,
+            left=left,
+            right=right,
+            derived=derived,
+        )
+
+    def fit(
+        self,
+        q: float | Sequence[float] = 0.5,
+        *,
+        rho: float | None = None,
+        cov_type: str = "analytic",
+        reps: int = 200,
+        cluster: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        seed: int | None = 777,
+        n_jobs: int | None = -1,
+        progress: bool | None = None,
+    ) -> QRegSelResults:
+        """Estimate the model. The estimate of rho does not depend on the quantiles asked for.
+
+        Parameters
+        ----------
+        rho : float, optional
+            Fix the copula's correlation, between -0.99 and 0.99, in place of estimating it. It is
+            positive where high outcomes are selected, and 0 gives ordinary quantile regression.
+        """
+        quantiles, fixed = Quantiles.checked(q), _checked_rho(rho)
+        inference = Inference.checked(
+            cov_type, reps, cluster, seed, n_jobs, progress, cov_kwds=cov_kwds
+        )
+
+        def solved(model: QRegSel, clusters: Positions | None) -> Solution:
+            return solve(
+                model._design, model._estimator(), quantiles, fixed, inference, clusters,
+                has_exclusion=model._has_exclusion,
+            )  # fmt: skip
+
+        return self._fit(QRegSelResults, inference, solved, len(quantiles))
+
+    @property
+    def _responses(self) -> Mapping[str, Response]:
+        return {**of_quantiles(self._setup.specification), "probability": CHANCE}
+
+    def _estimator(self) -> Estimator:
+        design = self._design
+        return Estimator(Variables.of(design, self._options.copula), design.whole.weights)
+
+
+def _checked_rho(rho: object) -> float | None:
+    if rho is None:
+        return None
+    if isinstance(rho, bool) or not isinstance(rho, Real) or not abs(float(rho)) <= LARGEST_RHO:
+        raise CQRegError(
+            f"rho must be a number from -{LARGEST_RHO} to {LARGEST_RHO}, or None to estimate it; "
+            f"got {rho!r}. Under Frank's copula it is the rank correlation, and not theta."
+        )
+    return float(rho)
