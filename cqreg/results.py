@@ -1,5 +1,6 @@
 """The classes of results, for annotations and ``isinstance``. Only cqreg constructs them."""
 
+from cqreg._distributions.results import Decomposition, Distribution, DistributionStatistics
 from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
@@ -28,6 +29,9 @@ __all__ = [
     "BlundellPowellResults",
     "Caveat",
     "Contrasts",
+    "Decomposition",
+    "Distribution",
+    "DistributionStatistics",
     "EstimateTable",
     "FTest",
     "FirstStageResults",

@@ -63,13 +63,13 @@ def marginal_effects(
 ) -> Effects:
     """Move each variable, see how the regressors change, and average what that does."""
     scenario = Scenario.at(equation.predictor, equation.response, at)
-    chosen = _chosen(scenario, variables)
+    chosen = chosen_variables(scenario, variables)
     probes = Probes.around(equation.estimates, smooth=equation.response.smooth)
     averagers = [
         Averager(scenario, line, points, null, measure.log_outcome)
         for line, (points, null) in enumerate(zip(probes.points, equation.nulls, strict=True))
     ]
-    effects, cautions = {}, list(_doubts(scenario, chosen))
+    effects, cautions = {}, list(link_doubts(scenario, chosen))
     for name in chosen:
         absorbed = why_absorbed(scenario.predictor.design, name)
         for change in changes_in(scenario, name, relative=measure.log_variable):
@@ -83,11 +83,11 @@ def marginal_effects(
     for caution in (cautions := list(dict.fromkeys(cautions))):
         warn(SpecificationWarning(caution))
     estimates = probes.collect(list(effects), np.stack(list(effects.values()), axis=-1))
-    remarks = *cautions, *_bases(scenario, chosen, measure), *_links_followed(scenario, chosen)
+    remarks = *cautions, *base_remarks(scenario, chosen, measure), *links_followed(scenario, chosen)
     return Effects(estimates, remarks, len(scenario.rows), measure)
 
 
-def _chosen(scenario: Scenario, variables: str | Iterable[str] | None) -> list[str]:
+def chosen_variables(scenario: Scenario, variables: str | Iterable[str] | None) -> list[str]:
     """The variables asked for. One that is binned brings its bins, and may have no slope."""
     if variables is None:
         asked = [name for name in scenario.variables if _is_reported(scenario, name)]
@@ -121,7 +121,7 @@ def _is_reported(scenario: Scenario, name: str) -> bool:
     return name in scenario.columns or name not in markers
 
 
-def _doubts(scenario: Scenario, chosen: list[str]) -> Iterator[str]:
+def link_doubts(scenario: Scenario, chosen: list[str]) -> Iterator[str]:
     if scenario.links.unfinished:
         yield UNFINISHED
     for name, source in scenario.links.doubts.items():
@@ -153,7 +153,7 @@ def _rows_near_zero(averagers: list[Averager], estimates: Estimates) -> Iterator
         )
 
 
-def _bases(scenario: Scenario, chosen: list[str], measure: Measure) -> Iterator[str]:
+def base_remarks(scenario: Scenario, chosen: list[str], measure: Measure) -> Iterator[str]:
     bases = [
         f"{dummy} = 1"
         if (dummy := scenario.base_dummy(name))
@@ -167,7 +167,7 @@ def _bases(scenario: Scenario, chosen: list[str], measure: Measure) -> Iterator[
         yield f"Effects of factors and 0/1 variables are {changes} from {listed}."
 
 
-def _links_followed(scenario: Scenario, chosen: list[str]) -> Iterator[str]:
+def links_followed(scenario: Scenario, chosen: list[str]) -> Iterator[str]:
     links = scenario.links
     if links.as_released:
         return

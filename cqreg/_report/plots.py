@@ -187,7 +187,7 @@ def zero_line(ax: Axes, *, upright: bool = False) -> None:
 
 
 def draw_process(
-    ax: Axes, x: Array, term: Estimates, alpha: float, *, uniform: bool
+    ax: Axes, x: Array, term: Estimates, alpha: float, *, uniform: bool, method: str = "normal"
 ) -> dict[str, Artist]:
     """One name's estimates against `x`, with its bands."""
     order, level = np.argsort(x), f"{100 * (1 - alpha):g}%"
@@ -195,7 +195,7 @@ def draw_process(
     (line,) = ax.plot(x, values, marker="o", markersize=3, zorder=3)
     handles: dict[str, Artist] = {"Estimate": line}
     if term.has_uncertainty:
-        low, high = (bound[order, 0] for bound in term.interval(alpha, "normal"))
+        low, high = (bound[order, 0] for bound in term.interval(alpha, method))
         colour = line.get_color()
         if np.isfinite(values).sum() == 1:
             handles[f"{level} interval"] = ax.vlines(x, low, high, color=colour)

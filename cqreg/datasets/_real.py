@@ -61,6 +61,15 @@ def load_401k() -> pd.DataFrame:
     return _wooldridge("401ksubs")
 
 
+def load_cps() -> pd.DataFrame:
+    """1,084 US workers of 1978 and 1985, from the Current Population Survey. Works offline.
+
+    ``lwage`` is the logarithm of the hourly wage, in each year's dollars, and ``y85`` is 1 in 1985.
+    The columns are as in the wooldridge package's ``cps78_85``.
+    """
+    return _wooldridge("cps78_85")
+
+
 def load_engel95(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     """The papers' 1,655 British households of 1995, with ``logexp2`` added.
 

@@ -14,7 +14,7 @@ from cqreg._models.ivqr.equation import Arrangement
 from cqreg._models.ivqr.estimator import Recipe
 from cqreg._models.ivqr.results import IVQRResults
 from cqreg._models.ivqr.solution import solve
-from cqreg._models.shared.base import Model
+from cqreg._models.shared.distributions import Distributional
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 from cqreg._support.defaults import DefaultText, is_default
@@ -29,7 +29,7 @@ class NoEstimateError(NotIdentifiedError):
     robust_set: Callable[..., object] | None = None
 
 
-class IVQR(Model[Options]):
+class IVQR(Distributional[Options]):
     """IV quantile regression from arrays. See `ivqr` for the options."""
 
     _traits = Traits(quantiles=True, censoring=True, instruments=True)
@@ -159,6 +159,16 @@ class IVQR(Model[Options]):
             own = NoEstimateError(*error.args)
             own.robust_set = moments.robust_set if moments else None
             raise own.with_traceback(error.__traceback__) from None
+
+    @property
+    def _ranks_follow_treatment(self) -> bool:
+        return True
+
+    def _on_grid(
+        self, levels: Quantiles, inference: Inference, clusters: Positions | None
+    ) -> Solution:
+        recipe = self._recipe(_INVERSE, "auto", 0.10, 0.03)
+        return solve(self._design, self._arrangement, levels, recipe, clusters)[0]
 
     def _recipe(self, method: str, bandwidth: object, drop1: object, drop2: object) -> Recipe:
         names = self._arrangement.instrumented

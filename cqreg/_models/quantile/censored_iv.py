@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,13 +62,19 @@ class CensoredIV:
         return cls(sample, steps, Scale.of(sample), selector, step_one, direct)
 
     def estimate(self, quantiles: Sequence[float] | Array) -> list[QuantileEstimate]:
-        estimates: list[QuantileEstimate] = []
+        return list(self.each(quantiles, minds_crowd=True))
+
+    def each(
+        self, quantiles: Sequence[float] | Array, *, minds_crowd: bool = False
+    ) -> Iterator[QuantileEstimate]:
+        """A distribution does not mind a crowd at the limit, whose rows it clips in any case."""
+        near = None
         for q in quantiles:
-            near = estimates[-1].opening if estimates else None
             fitter = Fitter(self.sample, self.step_one.probabilities, near)
             task = fitter, q, self.steps, self.scale
-            estimates.append(powell(*task) if self.direct else three_step(*task, minds_crowd=True))
-        return estimates
+            estimate = powell(*task) if self.direct else three_step(*task, minds_crowd=minds_crowd)
+            near = estimate.opening
+            yield estimate
 
     def repeating(self, estimates: Sequence[QuantileEstimate]) -> _Repeat:
         firsts = [estimate.opening or estimate.plane for estimate in estimates]

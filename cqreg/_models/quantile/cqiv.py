@@ -21,16 +21,16 @@ from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
 from cqreg._models.quantile.base import (
     AUTO,
     QUANTILE,
-    QuantileModel,
     QuantileOptions,
     control_for,
     first_stage_for,
 )
 from cqreg._models.quantile.censored_iv import CensoredIV
+from cqreg._models.quantile.grid import DROP1, DROP2, GridModel
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.quantile.three_step import Steps
 from cqreg._models.shared.base import AT_ZERO
-from cqreg._models.shared.censored import uncensored
+from cqreg._models.shared.censored import CensoredSample, uncensored
 from cqreg._solvers.likelihood.binary import LINKS
 from cqreg._support import checks
 from cqreg._support.defaults import is_default
@@ -49,7 +49,7 @@ class CQIVOptions(QuantileOptions):
     selector_link: str = option(checks.choice, LINKS)
 
 
-class CQIV(QuantileModel[CQIVOptions]):
+class CQIV(GridModel[CQIVOptions]):
     """Censored quantile IV from arrays. See `cqiv` for the options."""
 
     _traits = Traits(quantiles=True, censoring=True, instruments=True, control=True, absorbs=True)
@@ -151,8 +151,8 @@ class CQIV(QuantileModel[CQIVOptions]):
         n_jobs: int | None = -1,
         progress: bool | None = None,
         method: str = "three-step",
-        drop1: float = 0.10,
-        drop2: float = 0.03,
+        drop1: float = DROP1,
+        drop2: float = DROP2,
         steps: int | str = AUTO,
         refit: str = "full",
         bias_correction: str | None = None,
@@ -229,11 +229,10 @@ class CQIV(QuantileModel[CQIVOptions]):
             notes += [] if direct else steps_notes.on_steps(estimates, steps)
             fitted = absorbed.parts[0].estimator.sample if absorbed else sample
             notes += steps_notes.on_trust(fitted, estimates, inference, refit)
-        title = "Censored quantile IV (CQIV)" if stage.controls else "Censored quantile regression"
         taken = steps_notes.steps_taken(estimates, steps)
         method = f"{taken}, drop1 = {steps.drop1:g}, drop2 = {steps.drop2:g}"
         solution = self._solution(
-            title,
+            self._title,
             quantiles,
             sample,
             estimates,
@@ -244,6 +243,15 @@ class CQIV(QuantileModel[CQIVOptions]):
             notes=notes,
         )
         return absorbed.complete(solution) if absorbed else solution
+
+    @property
+    def _title(self) -> str:
+        return "Censored quantile " + ("IV (CQIV)" if self._design.endogeneity else "regression")
+
+    def _usual_estimator(self, sample: CensoredSample) -> CensoredIV:
+        options, stage = self._options, self._controlled.stage
+        steps = Steps(DROP1, DROP2, 3, options.convention != "stata")
+        return CensoredIV.of(sample, stage, steps, options.selector_link, self._selector())
 
     def _selector(self) -> ControlTerms | None:
         controls = self._controlled.stage.controls

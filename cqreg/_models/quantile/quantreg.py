@@ -15,12 +15,12 @@ from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
 from cqreg._models.quantile.base import (
     AUTO,
     QUANTILE,
-    QuantileModel,
     QuantileOptions,
     control_for,
     first_stage_for,
 )
 from cqreg._models.quantile.covariance import COV_TYPES, sparsity_covariance
+from cqreg._models.quantile.grid import GridModel
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.shared.censored import uncensored
 from cqreg._support import checks
@@ -28,7 +28,7 @@ from cqreg._support.traits import Traits
 from cqreg.first_stage._base import FirstStage
 
 
-class QuantReg(QuantileModel[QuantileOptions]):
+class QuantReg(GridModel[QuantileOptions]):
     """Quantile regression and quantile IV from arrays. See `quantreg` for the options."""
 
     _traits = Traits(quantiles=True, instruments=True, control=True, absorbs=True)
@@ -146,7 +146,7 @@ class QuantReg(QuantileModel[QuantileOptions]):
                 f"{cov_type=} allows for no clusters, first stage or absorbed effects. Use "
                 "cov_type='robust' or a bootstrap."
             )
-        title = "Quantile IV (QIV)" if self._design.endogeneity else "Quantile regression"
+        title = self._title
         sample, columns = self._censored_sample(), ("n_selected", "objective")
         if self._design.absorbed is None:
             estimates = uncensored(sample, quantiles.levels)

@@ -11,12 +11,13 @@ from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.quantile import steps_notes
-from cqreg._models.quantile.base import AUTO, QuantileModel, QuantileOptions, control_for
+from cqreg._models.quantile.base import AUTO, QuantileOptions, control_for
+from cqreg._models.quantile.grid import DROP1, DROP2, GridModel
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.quantile.sequential import Sequential, Walk
 from cqreg._models.quantile.series import cross_validated_order, powers
 from cqreg._models.shared.base import AT_ZERO
-from cqreg._models.shared.censored import uncensored
+from cqreg._models.shared.censored import CensoredSample, QuantileEstimate, uncensored
 from cqreg._support import checks
 from cqreg._support.defaults import DefaultFloat, is_default
 from cqreg._support.threads import serial_blas
@@ -28,10 +29,10 @@ _DIAGNOSTICS = ("pct_initial", "cutoff", "pct_above", "pct_j1", "n_selected", "o
 _START, _SMALL_SAMPLE, _SMALL_SAMPLE_START = DefaultFloat(0.99), 300, 0.95
 _FIRST_STAGE = "location-scale"
 _LEAST_INITIAL = 90
-_SMALLEST_STEP = 1e-4
+_STEP, _SMALLEST_STEP = 0.01, 1e-4
 
 
-class SCFCQ(QuantileModel[QuantileOptions]):
+class SCFCQ(GridModel[QuantileOptions]):
     """Wang's sequential estimator from arrays. See `scfcq` for the options."""
 
     _traits = Traits(quantiles=True, censoring=True, instruments=True, control=True)
@@ -124,9 +125,9 @@ class SCFCQ(QuantileModel[QuantileOptions]):
         n_jobs: int | None = -1,
         progress: bool | None = None,
         q_start: float = _START,
-        q_step: float = 0.01,
-        drop1: float = 0.10,
-        drop2: float = 0.03,
+        q_step: float = _STEP,
+        drop1: float = DROP1,
+        drop2: float = DROP2,
         refit: str = "full",
     ) -> QuantileResults:
         """Estimate the model.
@@ -148,14 +149,12 @@ class SCFCQ(QuantileModel[QuantileOptions]):
         inference = Inference.checked(
             cov_type, reps, cluster, seed, n_jobs, progress, cov_kwds=cov_kwds
         )
-        if is_default(q_start) and len(self._setup.sample) < _SMALL_SAMPLE:
-            q_start = _SMALL_SAMPLE_START
         walk = Walk(
-            checks.share("q_start", q_start),
+            self._usual_walk.start if is_default(q_start) else checks.share("q_start", q_start),
             checks.share("q_step", q_step),
             checks.share("drop1", drop1, zero_allowed=True),
             checks.share("drop2", drop2, zero_allowed=True),
-            mirrored=self._setup.specification.left is None,
+            mirrored=self._usual_walk.mirrored,
         )
         if walk.step < _SMALLEST_STEP:
             raise CQRegError(f"q_step must be at least {_SMALLEST_STEP}; 0.01 is usual.")
@@ -168,6 +167,21 @@ class SCFCQ(QuantileModel[QuantileOptions]):
             lambda model, _: model._estimate(quantiles, walk, refit, inference),
             len(quantiles),
         )
+
+    @property
+    def _title(self) -> str:
+        return "Sequential censored quantile estimator (SCFCQ)"
+
+    @property
+    def _usual_walk(self) -> Walk:
+        start = _SMALL_SAMPLE_START if len(self._setup.sample) < _SMALL_SAMPLE else float(_START)
+        return Walk(start, _STEP, DROP1, DROP2, self._setup.specification.left is None)
+
+    def _usual_estimator(self, sample: CensoredSample) -> Sequential:
+        return Sequential(sample, self._usual_walk)
+
+    def _grid_notes(self, estimate: QuantileEstimate) -> list[Note]:
+        return _initial_notes(estimate, self._usual_walk)
 
     def _check(self) -> None:
         if (
@@ -191,13 +205,7 @@ class SCFCQ(QuantileModel[QuantileOptions]):
         else:
             estimates = estimator.estimate(quantiles.levels)
             notes += steps_notes.on_trust(sample, estimates, inference, refit)
-            if (clear := estimates[0].diagnostics["pct_initial"]) < _LEAST_INITIAL:
-                text = (
-                    f"The initial condition is in doubt: the first fit, at q = {start:g}, clears "
-                    f"the limit for only {clear:.0f}% of the rows. Compare with a more extreme "
-                    "q_start, or with cqiv, which needs no such condition."
-                )
-                notes.append(Note(text, SpecificationWarning))
+            notes += _initial_notes(estimates[0], walk, "a more extreme q_start, or with ")
         if refit == "fixed-control" and inference.bootstraps:
             notes.append(
                 Note("The bootstrap holds the control fixed, so its intervals cover too little.")
@@ -207,7 +215,7 @@ class SCFCQ(QuantileModel[QuantileOptions]):
             order = str(self._setup.specification.control).count("vrank")
             facts.append(("Series", f"order {order}, one more than cross-validation chose"))
         return self._solution(
-            "Sequential censored quantile estimator (SCFCQ)",
+            self._title,
             quantiles,
             sample,
             estimates,
@@ -217,3 +225,13 @@ class SCFCQ(QuantileModel[QuantileOptions]):
             facts=facts,
             notes=notes,
         )
+
+
+def _initial_notes(estimate: QuantileEstimate, walk: Walk, other_check: str = "") -> list[Note]:
+    clear, start = estimate.diagnostics["pct_initial"], abs(walk.mirrored - walk.start)
+    text = (
+        f"The initial condition is in doubt: the first fit, at q = {start:g}, clears the limit for "
+        f"only {clear:.0f}% of the rows. Compare with {other_check}cqiv, which needs no such "
+        "condition."
+    )
+    return [Note(text, SpecificationWarning)] if clear < _LEAST_INITIAL else []

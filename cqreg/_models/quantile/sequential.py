@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,11 +77,15 @@ class Sequential:
 
     def estimate(self, quantiles: Array) -> list[QuantileEstimate]:
         """Every estimate's diagnostics have `pct_initial`: the rows that the first fit clears."""
+        by_level = {estimate.q: estimate for estimate in self.each(quantiles)}
+        return [by_level[q] for q in quantiles]
+
+    def each(self, quantiles: Array) -> Iterator[QuantileEstimate]:
+        """In the order of the walk."""
         sample, walk, fitter = self.sample, self.walk, Fitter(self.sample)
         first = fit_all(fitter, _level(walk, walk.start))
         initial = np.nan if first.margin is None else sample.percent(first.margin > sample.rounding)
-        place, estimates = _Place(first, 0), {}
-        shortcuts = self._shortcuts(first, quantiles)
+        place, shortcuts = _Place(first, 0), self._shortcuts(first, quantiles)
         for k in _in_order(walk, quantiles):
             if k in shortcuts and shortcuts[k].taken > place.taken:
                 place = shortcuts[k]
@@ -92,8 +96,7 @@ class Sequential:
             )
             found = _estimate(fitter, quantiles[k], fit) if fit.sound else ended
             facts = {**found.diagnostics, "pct_initial": initial}
-            estimates[k] = replace(found, diagnostics=facts, opening=first.plane)
-        return [estimates[k] for k in range(len(quantiles))]
+            yield replace(found, diagnostics=facts, opening=first.plane)
 
     def _shortcuts(self, first: Fit, quantiles: Array) -> dict[int, _Place]:
         """By position, a place one or two steps before each quantile, reached in compiled code."""

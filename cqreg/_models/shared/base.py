@@ -56,6 +56,8 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
 
     _options_class: type[OptionsT]
     _results: ClassVar[type[Results]]
+    # Further classes of results, which methods other than `fit` return.
+    _other_results: ClassVar[tuple[type, ...]] = ()
     # Descriptions of the arguments that a class's subclasses share, as in a docstring.
     _arguments: ClassVar[str] = docstrings.ARGUMENTS
 
@@ -63,6 +65,8 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
         {
             "params summary predict nobs df_model df_resid k_constant": "Its results have: call "
             "fit() first.",
+            "fit_distribution decompose": "They need a model of every conditional quantile, such "
+            "as cqiv or quantreg.",
             "data dependent instruments wendog wexog": "The outcome is in endog, and the "
             "regressors in exog. Their names are in endog_names and exog_names.",
         }
@@ -205,7 +209,8 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
 
     def _reopened_results(self, saved: Saved, subclass: type[Results] | None) -> Results:
         kind: type[Results] = subclass or vars(sys.modules["cqreg.results"])[str(saved.kind)]
-        require(issubclass(kind, self._results), f"{saved.kind!r} are not this model's results")
+        own = issubclass(kind, (self._results, *self._other_results))
+        require(own, f"{saved.kind!r} are not this model's results")
         require(saved.record, "is missing", "record")
         assert saved.record is not None
         kind._check(saved.record)

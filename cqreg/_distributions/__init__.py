@@ -1,0 +1,1 @@
+"""Unconditional distributions: fitted, counterfactual, and the gap between two groups'."""
