@@ -14,6 +14,7 @@ from cqreg._errors import (
     SpecificationWarning,
     WeakInstrumentWarning,
 )
+from cqreg._models.copula.model import QRegSel
 from cqreg._models.ivqr.model import IVQR
 from cqreg._models.moments.model import MMQReg
 from cqreg._models.normal.heckman import Heckman
@@ -39,6 +40,7 @@ blundell_powell = BlundellPowell.from_formula
 chen_khan = ChenKhan.from_formula
 ahn_powell = AhnPowell.from_formula
 heckman = Heckman.from_formula
+qregsel = QRegSel.from_formula
 tobit = Tobit.from_formula
 mmqreg = MMQReg.from_formula
 rifreg = RIFReg.from_formula
@@ -59,6 +61,7 @@ __all__ = [
     "MMQReg",
     "NotIdentifiedError",
     "NotIdentifiedWarning",
+    "QRegSel",
     "QuantReg",
     "RIFReg",
     "SpecificationWarning",
@@ -77,6 +80,7 @@ __all__ = [
     "load",
     "mmqreg",
     "plot_compare",
+    "qregsel",
     "quantreg",
     "read_data",
     "results",

@@ -4,6 +4,7 @@ from cqreg._distributions.results import Decomposition, Distribution, Distributi
 from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
 from cqreg._inference.hypotheses import FTest, HypothesisTest
+from cqreg._models.copula.results import QRegSelResults
 from cqreg._models.ivqr.results import IVQRResults
 from cqreg._models.moments.results import MMQRegResults
 from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
@@ -42,6 +43,7 @@ __all__ = [
     "MMQRegResults",
     "MarginalEffects",
     "Prediction",
+    "QRegSelResults",
     "QuantileResults",
     "RIFRegResults",
     "Results",

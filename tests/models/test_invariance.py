@@ -38,6 +38,7 @@ SELECTION = {
     "chen_khan": (lambda data, **more: cqreg.chen_khan(data=data, **SELECTED, **more), {}),
     "ahn_powell": (lambda data, **more: cqreg.ahn_powell(data=data, **SELECTED, **more), {}),
     "heckman": (lambda data, **more: cqreg.heckman(data=data, **SELECTED, **more), {}),
+    "qregsel": (lambda data, **more: cqreg.qregsel(data=data, **SELECTED, **more), {"q": 0.6}),
     "heckman, mle": (
         lambda data, **more: cqreg.heckman(data=data, **SELECTED, **more),
         {"method": "mle"},
