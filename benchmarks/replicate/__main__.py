@@ -9,6 +9,7 @@ from benchmarks.output import RESULTS, publish
 from benchmarks.replicate import (
     absorbed,
     assumptions,
+    clusters,
     coverage,
     cqiv_2015,
     engel,
@@ -38,6 +39,7 @@ STUDIES = {
     "propensity": propensity.study,
     "assumptions": assumptions.study,
     "inference": inference.study,
+    "clusters": clusters.study,
     "ivqr": ivqr.study,
     "absorbed": absorbed.study,
 }

@@ -14,7 +14,7 @@ from cqreg._errors import SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference import two_way
-from cqreg._inference.bootstrap import Resampler, leave_one_out
+from cqreg._inference.bootstrap import LeavingOut, jackknife
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.freedom import Freedom, effective_number
 from cqreg._solvers.absorbed.factors import Runs
@@ -23,26 +23,37 @@ from cqreg._support.arrays import Array, Mask, Positions, is_constant
 from cqreg._support.memory import require_memory
 from cqreg._support.weighted import pulled_in
 
-# The jackknife leaves out each of up to this many clusters alone: for quantiles, and otherwise.
-_ALONE_FOR_QUANTILES, _ALONE = 100, 2000
-_GROUP_ROWS, _FEWEST_GROUPS, _GROUPS = 100, 40, 200
+# The jackknife leaves out clusters one by one if there are this few; or up to the second number,
+# if the estimator is smooth or they have so many rows on average.
+_FEW_ENOUGH, _MOST_ALONE, _ENOUGH_ROWS = 100, 2000, 100
+# More clusters than that are pooled into this many, to count the effective ones.
+_POOLED = 500
 
 _FEW_CLUSTERS, _FEW_IN_TWO_WAYS = 20, 5
 # The effective clusters that a term needs: if its errors are independent within clusters, and if
 # what they share is all of its variance. The benchmark `clusters` measures what follows from them.
-_ENOUGH_IF_INDEPENDENT, _ENOUGH_IF_SHARED = 6, 22
+_ENOUGH_IF_INDEPENDENT, _ENOUGH_IF_SHARED = 6, 17
 _ONE_DECIDES = 1.25
 _MOST_NAMED = 6
 _CURE = "Fit with cov_type='jackknife', whose intervals allow for that."
 
 
-def left_out_groups(
+def jackknife_plans(
     design: Design, solution: Solution, clusters: Positions | None, seed: int
-) -> list[Positions]:
-    """The rows' groups in each jackknife: there is one, or three for two-way clusters."""
-    units = [np.arange(design.whole.nobs)] if clusters is None else two_way.groupings(clusters)
-    alone = _ALONE if solution.quantiles is None else _ALONE_FOR_QUANTILES * (clusters is not None)
-    return [each if each.max() < alone else _merged(each, seed) for each in units]
+) -> list[LeavingOut]:
+    """There is one, or three for two-way clusters."""
+    weights, values = design.whole.weights, solution.values
+    shape = values[~np.isnan(values).all(axis=1)].shape
+    likelihood, replicate = solution.n_ancillary and not solution.quantiles, solution.replicator()
+    plans = []
+    for k, each in enumerate(
+        [np.arange(len(weights))] if clusters is None else two_way.groupings(clusters)
+    ):
+        count = int(each.max()) + 1
+        alone = count <= _MOST_ALONE and (likelihood or count * _ENOUGH_ROWS <= len(each))
+        alone = alone or count <= min(_FEW_ENOUGH, len(each) - 1) or count < 8
+        plans.append(LeavingOut(replicate, shape, weights, each, False, seed, (k,), not alone))
+    return plans
 
 
 def with_jackknife(
@@ -50,51 +61,29 @@ def with_jackknife(
     design: Design,
     solution: Solution,
     inference: Inference,
-    groups: list[Positions],
+    plans: list[LeavingOut],
 ) -> tuple[Estimates, Array]:
     """The estimates with its covariance, and its replications: (replication, quantile, name)."""
-    values = estimates.values
-    lines = ~np.isnan(values).all(axis=1)
-    replicate, weights = solution.replicator(), design.whole.weights
-    resampler = Resampler(replicate, values[lines].shape, weights, None, False, inference.seed)
-    left_out = []
-    for found in leave_one_out(resampler, groups, inference.n_jobs, inference.progress):
+    values, left_out, parts = estimates.values, [], []
+    for plan, found in zip(
+        plans, jackknife(plans, inference.n_jobs, inference.progress), strict=True
+    ):
         left_out.append(np.full((len(found), *values.shape), np.nan))
-        left_out[-1][:, lines] = found
-    parts = [_covariance(each, values) for each in left_out]
+        left_out[-1][:, ~np.isnan(values).all(axis=1)] = found
+        parts.append(plan.covariance(left_out[-1], values))
     covariance = parts[0] if len(parts) == 1 else two_way.combined(parts, values.shape[1])
     estimates = replace(estimates, analytic=covariance)
-    freedom = _freedom(design, solution, estimates, groups[:2])
+    freedom = _freedom(design, solution, estimates, [_pooled(plan) for plan in plans[:2]])
     return replace(estimates, freedom=freedom), np.concatenate(left_out)
 
 
-def _merged(clusters: Positions, seed: int) -> Positions:
-    """The clusters, with the small ones put together at random.
-
-    Leaving out a few rows moves a quantile by a gap or two between residuals, so that the variance
-    is as noisy as those gaps in any size of sample (Shao and Wu, 1989). Other estimators have
-    groups only to save time.
-    """
-    sizes, n = np.bincount(clusters), len(clusters)
-    rows = min(_GROUP_ROWS, n / _FEWEST_GROUPS)
-    if n / rows > _GROUPS and (len(sizes) > _ALONE or np.median(sizes) < rows / 2):
-        rows = n / _GROUPS
-    small = np.random.default_rng(seed).permutation(np.flatnonzero(sizes < rows / 2))
-    groups, ends = -1 - np.arange(len(sizes)), np.cumsum(sizes[small])
-    if len(small):
-        groups[small] = (ends - sizes[small]) * max(1, round(ends[-1] / rows)) // ends[-1]
-    numbers: Positions = np.unique(groups, return_inverse=True)[1][clusters]
-    return numbers
-
-
-def _covariance(left_out: Array, values: Array) -> Array:
-    """(G - 1)/G · Σ(b₋g - b)(b₋g - b)'. The other groups stand in for those that failed."""
-    shifts = (left_out - values).reshape(len(left_out), -1)
-    shifts[np.abs(shifts) <= 1e-12 * np.abs(values.ravel())] = 0.0
-    good = np.count_nonzero(~np.isnan(shifts), axis=0)
-    shifts = np.nan_to_num(shifts) * np.sqrt((len(shifts) - 1) / np.where(good > 1, good, np.nan))
-    covariance: Array = shifts.T @ shifts
-    return covariance
+def _pooled(plan: LeavingOut) -> Positions:
+    """Each row's cluster. Among very many, those that weigh most seldom share a random pool."""
+    assert plan.clusters is not None
+    if not plan.quartered or plan.count <= _POOLED:
+        return plan.clusters
+    pools: Positions = np.random.default_rng(plan.seed).permutation(plan.count) % _POOLED
+    return pools[plan.clusters]
 
 
 @dataclass(frozen=True)
@@ -231,9 +220,11 @@ def cluster_notes(
     ways, equation = two_way.ways(clusters), _Equation.all_of(design, solution)[0]
     count, few = min(two_way.cluster_counts(clusters)), dict[str, float]()
     for way in ways:
-        for place, number, enough in _effective_clusters(equation, solution, way[equation.rows]):
+        for place, plain, number, enough in _effective_clusters(
+            equation, solution, way[equation.rows]
+        ):
             if cov_type == "jackknife":
-                enough = _ONE_DECIDES
+                number, enough = plain, _ONE_DECIDES
             elif len(ways) > 1:  # These tests have allowed for `count` already.
                 enough = min(enough, count / 3)
             name = solution.names[place]
@@ -263,8 +254,8 @@ def cluster_notes(
 
 def _effective_clusters(
     equation: _Equation, solution: Solution, clusters: Positions
-) -> Iterator[tuple[int, float, float]]:
-    """For each slope: its place, its effective clusters, and how many it needs.
+) -> Iterator[tuple[int, float, float, float]]:
+    """For each slope: its place, its effective clusters without ρ and with it, and those it needs.
 
     A cluster's part of the variance is Σa² + ρ(Σa)², for errors that have a correlation ρ within it
     (Carter, Schnepel and Steigerwald, 2017). Absorbing the clusters' effects makes Σa zero. What
@@ -273,7 +264,12 @@ def _effective_clusters(
     largest, first = np.bincount(clusters).max(), equation.design.endogeneity
     for column, place in equation.places.items():
         regressor = equation.regressors[column]
-        if place in solution.control_terms or (is_constant(regressor) and len(equation.places) > 1):
+        intercept = is_constant(regressor) and len(equation.places) > 1
+        if (
+            intercept
+            or place in solution.control_terms
+            or np.isnan(solution.values[:, place]).all()
+        ):
             continue
         influence = equation.influence(column)
         own = np.bincount(clusters, influence**2)
@@ -293,7 +289,7 @@ def _effective_clusters(
         share = 1 - own.sum() / parts.sum()
         enough = _ENOUGH_IF_INDEPENDENT + share * (_ENOUGH_IF_SHARED - _ENOUGH_IF_INDEPENDENT)
         if effective_number(influence**2) > 1.5 * number:  # Else it is a matter of outlying rows.
-            yield place, float(effective_number(parts)), enough
+            yield place, number, float(effective_number(parts)), enough
 
 
 def _within_one(regressor: Array, clusters: Positions) -> bool:

@@ -15,7 +15,7 @@ from cqreg._errors import (
 )
 from cqreg._fit import describe
 from cqreg._fit.caveats import give_warnings, gravest_first
-from cqreg._fit.clusters import cluster_notes, left_out_groups, with_jackknife
+from cqreg._fit.clusters import cluster_notes, jackknife_plans, with_jackknife
 from cqreg._fit.first_stage import record_first_stage
 from cqreg._fit.options import Inference
 from cqreg._fit.record import Record
@@ -73,10 +73,10 @@ def make_record(
     estimates = Estimates(
         solution.names, solution.values, levels, many, seed=inference.seed, lone=basis.lone
     )
-    groups, left_out = [], None
+    plans, left_out = [], None
     if inference.cov_type == "jackknife":
-        groups = left_out_groups(design, solution, clusters, inference.seed)
-        estimates, left_out = with_jackknife(estimates, design, solution, inference, groups)
+        plans = jackknife_plans(design, solution, clusters, inference.seed)
+        estimates, left_out = with_jackknife(estimates, design, solution, inference, plans)
     else:
         estimates = with_uncertainty(estimates, design, solution, inference, clusters)
     n_reported = len(solution.names) - solution.n_ancillary
@@ -87,7 +87,9 @@ def make_record(
     rows = slice(None) if kept is None else kept
     nobs = design.whole.nobs if kept is None else int(kept.sum())
     facts = [*describe.facts(design, solution, nobs), *solution.facts]
-    facts.append(("Inference", inference_fact(inference, clusters, groups)))
+    facts.append(
+        ("Inference", inference_fact(inference, clusters, any(p.quartered for p in plans)))
+    )
     return Record(
         solution.title,
         estimates,
@@ -218,9 +220,9 @@ def freedom_of(clusters: Positions | None) -> Freedom | None:
 
 
 def inference_fact(
-    inference: Inference, clusters: Positions | None, groups: Sequence[Positions] = ()
+    inference: Inference, clusters: Positions | None, quartered: bool = False
 ) -> str:
-    """`groups` are those that a jackknife left out."""
+    """`quartered` says that a jackknife left out many clusters at a time."""
     text = inference.cov_type.replace("_", " ")
     if inference.bootstraps:
         text += f", {counted(inference.reps, 'replication')}, seed {inference.seed}"
@@ -229,10 +231,8 @@ def inference_fact(
         names = [inference.cluster] if len(counts) == 1 else split_ways(inference.cluster)
         by = (f" of {name}" if isinstance(name, str) else "" for name in names)
         text += ", " + " and ".join(counted(count, "cluster") + next(by) for count in counts)
-    if groups:
-        number = int(groups[0].max()) + 1
-        if number not in (counts or [len(groups[0])]):
-            text += f", left out in {number} random groups, seed {inference.seed}"
-        elif not counts:
-            text += ", leaving out each row"
+    if quartered:
+        text += f", leaving out random quarters, seed {inference.seed}"
+    elif inference.cov_type == "jackknife" and not counts:
+        text += ", leaving out each row"
     return text

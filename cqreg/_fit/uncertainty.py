@@ -98,11 +98,9 @@ def uncertainty_notes(
 
 def _failure_note(names: Array, lost: Mask, inference: Inference, q: float | None) -> Note:
     """`lost` marks each replication's missing coefficients."""
-    # A jackknife fails just where the cluster that it leaves out matters most.
-    failed, tolerated = (
-        lost.any(axis=1).sum(),
-        _TOLERATED_FAILURES * len(lost) * inference.bootstraps,
-    )
+    # Leaving out one of few clusters fails just where that cluster matters most.
+    tolerant = inference.bootstraps or len(lost) > 100
+    failed, tolerated = lost.any(axis=1).sum(), _TOLERATED_FAILURES * len(lost) * tolerant
     often = lost.sum(axis=0) > tolerated
     few = often.any() and 2 * often.sum() <= len(names)
     which = f"mainly for {listing(names[often])}" if few else "for some or all coefficients"

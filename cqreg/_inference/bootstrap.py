@@ -25,6 +25,7 @@ from cqreg._support.threads import on_threads, serial_blas, worker_count
 # Seconds of work in one task: short enough for Ctrl-C and the bar, long enough to be worth sending.
 _THREAD_TASK, _REMOTE_TASK = 0.03, 0.5
 _ATTEMPTS = 5
+_QUARTERED_REPS = 200
 
 
 @runtime_checkable
@@ -67,14 +68,45 @@ class Resampler:
 
 
 @dataclass(frozen=True, eq=False)
-class _LeavingOut(Resampler):
-    """Replication g leaves out cluster g, but for a `trace` that still determines its own dummy."""
+class LeavingOut(Resampler):
+    """Replication g leaves out cluster g, but for a `trace` that still determines its own dummy.
 
+    If `quartered`, each four replications split the clusters at random and leave out a quarter
+    each. Leaving out a few rows moves a quantile by a gap or two between residuals, so that its
+    variance would be as noisy as those gaps in any size of sample (Shao and Wu, 1989).
+    """
+
+    quartered: bool = False
     trace: float = 1e-6
 
+    @property
+    def count(self) -> int:
+        return len(self.weights) if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def reps(self) -> int:
+        return _QUARTERED_REPS if self.quartered else self.count
+
     def row_weights(self, replication: int) -> Array:
-        weights: Array = self.weights * np.where(self.clusters == replication, self.trace, 1.0)
+        out = np.arange(self.count) == replication
+        if self.quartered:
+            random = np.random.default_rng([self.seed, replication // 4, *self.stream])
+            out = random.permutation(self.count) % 4 == replication % 4
+        kept = np.where(out, self.trace, 1.0)
+        weights: Array = self.weights * (kept if self.clusters is None else kept[self.clusters])
         return weights
+
+    def covariance(self, left_out: Array, values: Array) -> Array:
+        """(G - 1)/G · Σ(b₋g - b)(b₋g - b)'. The other replications stand in for any that failed."""
+        shifts = (left_out - values).reshape(len(left_out), -1)
+        shifts[np.abs(shifts) <= 1e-12 * np.abs(values.ravel())] = 0.0
+        good, groups = (
+            np.count_nonzero(~np.isnan(shifts), axis=0),
+            4 if self.quartered else self.count,
+        )
+        shifts = np.nan_to_num(shifts) * np.sqrt((groups - 1) / np.where(good > 1, good, np.nan))
+        covariance: Array = shifts.T @ shifts
+        return covariance
 
 
 def _run(resampler: Resampler, replications: range) -> tuple[range, Array]:
@@ -113,19 +145,14 @@ def bootstrap(resampler: Resampler, reps: int, n_jobs: int, progress: bool | Non
     return combined
 
 
-def leave_one_out(
-    resampler: Resampler, groupings: Sequence[Positions], n_jobs: int, progress: bool | None
-) -> list[Array]:
-    """For each grouping of the rows, the estimates without each group: (groups, *shape)."""
-    fixed = resampler.replicate, resampler.shape, resampler.weights
-    runs = [(_LeavingOut(*fixed, each, False, 0), int(each.max()) + 1) for each in groupings]
-    found = _replicated("jackknife", runs, n_jobs, progress)
-    for estimates, (leaving, _) in zip(found, runs, strict=True):
+def jackknife(plans: Sequence[LeavingOut], n_jobs: int, progress: bool | None) -> list[Array]:
+    """For each plan, the estimates without each of its groups: (reps, *shape)."""
+    found = _replicated("jackknife", [(plan, plan.reps) for plan in plans], n_jobs, progress)
+    for estimates, plan in zip(found, plans, strict=True):
+        failed = np.isnan(estimates).all(axis=-1).reshape(len(estimates), -1).any(axis=1)
         # A search may stall on weights so far apart, and yet succeed without those rows.
-        for g in np.flatnonzero(
-            np.isnan(estimates).all(axis=-1).reshape(len(estimates), -1).any(1)
-        ):
-            again = _run(replace(leaving, trace=0.0), range(g, g + 1))[1][0]
+        for g in np.flatnonzero(failed):
+            again = _run(replace(plan, trace=0.0), range(g, g + 1))[1][0]
             estimates[g] = np.where(np.isnan(estimates[g]), again, estimates[g])
     return found
 

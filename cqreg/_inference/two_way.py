@@ -78,7 +78,7 @@ def combined_draws(draws: list[Array]) -> Array:
 
 
 def _positive(total: Array, both: Array) -> Array:
-    """Where the variance of a direction is negative, it becomes the mean of the two ways'.
+    """Where the variance of a direction is negative, its sign is changed.
 
     Setting it to zero, as is usual, would claim that the direction is known exactly. Directions
     are orthogonal under V₁ + V₂ + V₁₂, so that the result does not depend on the regressors' units.
@@ -88,8 +88,8 @@ def _positive(total: Array, both: Array) -> Array:
     negative = shares < -1e-8
     if not negative.any():
         return total
-    directions, shares = root @ axes[:, negative], shares[negative]
-    positive: Array = total + (directions * ((1 + shares) / 4 - shares)) @ directions.T
+    directions = root @ axes[:, negative]
+    positive: Array = total - 2 * (directions * shares[negative]) @ directions.T
     return positive
 
 

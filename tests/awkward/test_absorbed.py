@@ -233,6 +233,7 @@ def test_marginal_effects_count_the_rows_above_the_limit(data, fit):
         fit.get_margeff(variables="year")
 
 
+@pytest.mark.filterwarnings("ignore:There are few effective")  # A size has six firms.
 @pytest.mark.parametrize("trait", ["size", "C(size)"])
 def test_a_trait_of_the_groups_has_no_marginal_effect(data, trait):
     fit = cqreg.quantreg(f"d ~ z + z:{trait} | firm", data).fit(**ANALYTIC)

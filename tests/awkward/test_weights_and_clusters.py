@@ -132,6 +132,27 @@ def test_cluster_in_each_form(case):
 
 
 @every_model
+def test_the_jackknife_resembles_the_formula(case):
+    """With ten rows a cluster, an estimator that is not smooth has errors up to twice as large."""
+    fit = case.run(case.model(), cov_type="jackknife", cluster="firm")
+    assert 0.7 < np.exp(np.log(fit.bse / analytic(case, cluster="firm").bse).mean()) < 3
+    assert fit.df_inference.between(5, 39).all()
+    assert fit.diagnostics["failed_reps"].sum() == 0
+
+
+@every_model
+def test_two_way_clusters_add_the_ways_and_take_off_the_cells(case):
+    data = case.data.assign(year=np.arange(N) % 50)
+    both, firm, year, cells = (
+        analytic(case, data, cluster=cluster)
+        for cluster in ("firm + year", "firm", "year", "firm^year")
+    )
+    # Keeping the covariance positive can only add to it.
+    assert (both.bse**2 / (firm.bse**2 + year.bse**2 - cells.bse**2)).between(1 - 1e-6, 1.15).all()
+    assert (both.df_inference == 39).all()
+
+
+@every_model
 def test_few_clusters(case):
     with pytest.raises(DataError, match="cluster has a single value"):
         analytic(case, cluster=np.ones(N))
@@ -141,8 +162,8 @@ def test_few_clusters(case):
 
 def test_unusable_clusters():
     model = CQIV.model(missing="raise")
-    with pytest.raises(DataError, match="two-way clustering is not available"):
-        model.fit(cluster=["firm", "g"])
+    with pytest.raises(DataError, match="one way or two"):
+        model.fit(cluster=["firm", "g", "w"])
     with pytest.raises(DataError, match="cluster is missing in 1 row"):
         model.fit(cluster=[None, *range(1, N)])
     with pytest.raises(DataError, match="only missing values"):

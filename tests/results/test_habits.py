@@ -103,7 +103,7 @@ def test_robust_errors_are_not_clustered_on_an_absorbed_factor():
         ({"cov_type": "cluster"}, "needs the groups"),
         ({"cov_type": "HC1", "cov_kwds": {"groups": "village"}}, "cov_type='cluster'"),
         ({"cluster": "g", "cov_kwds": {"groups": "village"}}, "Keep one"),
-        ({"cov_type": "cluster", "cov_kwds": {"groups": DATA[["village", "k"]]}}, "two-way"),
+        ({"cov_type": "cluster", "cov_kwds": {"groups": DATA[["village", "k", "g"]]}}, "or two"),
         ({"cov_type": "cluster", "cov_kwds": {"group": "village"}}, "only 'groups'"),
         ({"cov_type": "cluster", "cov_kwds": "village"}, "must be a dict"),
         ({"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, "cluster="),
