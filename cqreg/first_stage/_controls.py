@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -135,6 +135,7 @@ class ControlledDesign:
     untrimmed: Array | None
     terms: ControlTerms | None = None
     redundant: tuple[str, ...] = ()
+    added: tuple[str, ...] = ()
 
     @classmethod
     def estimate(cls, design: Design, method: FirstStage, trim: float) -> ControlledDesign:
@@ -173,12 +174,15 @@ class ControlledDesign:
         stage = Stage(regressors, Whitened(regressors, factor.upper), weights, controls)
         return cls(design, block.names + terms.encoder.names, stage, untrimmed, terms, redundant)
 
-    def with_residuals(self, variables: Sequence[int]) -> ControlledDesign:
-        """The same with `vresid` among the control terms, for these endogenous variables."""
+    def adding(self, wanted: Container[str]) -> ControlledDesign:
+        """The specification's control terms, then each `vhat` and `vresid` that is `wanted`."""
         assert self.stage.controls is not None
-        parsed, controls = self.design.parsed, self.stage.controls.with_residuals(variables)
-        added = (Term.column(parsed.control_names[k][2]) for k in variables)
-        return self.of(self.design, controls, (*parsed.control.terms, *added), self.untrimmed)
+        parsed, names = self.design.parsed, self.design.parsed.control_names
+        residuals = (k for k, own in enumerate(names) if own[2] in wanted)
+        controls = self.stage.controls.with_residuals(residuals)
+        added = tuple(own[kind] for kind in (0, 2) for own in names if own[kind] in wanted)
+        terms = (*parsed.control.terms, *map(Term.column, added))
+        return replace(self.of(self.design, controls, terms, self.untrimmed), added=added)
 
     @property
     def control_positions(self) -> list[int]:

@@ -13,6 +13,7 @@ endogeneity. With v among the controls, both that form and the first stage's own
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,6 +99,24 @@ class InstrumentShare:
         noise &= left < _NEGLIGIBLE * np.diag(dd)
         low = np.flatnonzero(((shares < LEAST_SHARE) | (exposure > most)) & ~noise)
         return cls(shares.clip(0, 1), tuple(low.tolist()))
+
+
+def completed(controlled: ControlledDesign, low: Sequence[int]) -> ControlledDesign:
+    """The design with the `vresid` of these endogenous variables.
+
+    Beside v, a polynomial in the rank leaves out tails that the instruments may stretch. A large
+    sample feels that, so it gets `vhat` as well, unless that is v over again.
+    """
+    names = controlled.design.parsed.control_names
+    controlled = controlled.adding([names[k][2] for k in low])
+    controls, tails = controlled.stage.controls, []
+    assert controls is not None
+    for k in low if weighted.count(controls.weights) >= _LARGE_SAMPLE else ():
+        pair = controls.vhat[[k, controls.n_endogenous + controls.residuals.index(k)]]
+        (a, c), (_, b) = np.cov(pair, aweights=controls.weights)
+        if names[k][0] not in controlled.names and 1 - c**2 / (a * b) > _NEGLIGIBLE:
+            tails.append(names[k][0])
+    return controlled.adding([*controlled.added, *tails]) if tails else controlled
 
 
 def _exogenous(design: Design) -> Array:

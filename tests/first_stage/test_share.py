@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cqreg
+from benchmarks.replicate.first_stages import DESIGNS
 from tests import slow
 
 IV = "y ~ x | d ~ z"
@@ -136,6 +137,21 @@ def test_a_control_that_is_the_residual_but_for_noise_is_left_alone():
     results = cqreg.cqiv("y ~ w | d ~ z", data, left="c", first_stage="location-scale").fit(**POINT)
     assert share_of(results).item() < 0.9
     assert "vresid" not in results.params
+
+
+def test_a_large_sample_adds_vhat_to_the_series_only_where_it_is_not_the_residual():
+    spread = DESIGNS["spread"].sample(np.random.default_rng(0), "rank", 6000)
+    assert cqreg.scfcq(IV, spread).exog_names[-2:] == ["vhat", "vresid"]
+    assert "vhat" not in cqreg.scfcq(IV, spread[:2000]).exog_names
+    assert cqreg.scfcq(IV, skewed(6000, shape=0.01)).exog_names[-2:] == ["I(vrank ** 3)", "vresid"]
+
+
+def test_blundell_powell_warns_where_its_control_is_in_doubt():
+    spread = DESIGNS["spread"].sample(np.random.default_rng(0), "rank", 600)
+    with pytest.warns(cqreg.SpecificationWarning, match="move the spread of 'd'"):
+        assert share_of(cqreg.blundell_powell(IV, spread).fit(0.7, **POINT)).item() == 1
+    with pytest.warns(cqreg.SpecificationWarning, match=LEANS):
+        cqreg.blundell_powell(IV, spread, first_stage="quantile").fit(0.7, **POINT)
 
 
 def test_least_squares_has_all_the_share(data):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 
 from cqreg._design.conditioning import conditioning_variables
 from cqreg._effects.responses import Latent, Response
-from cqreg._errors import CQRegError, FormulaError
+from cqreg._errors import CQRegError, FormulaError, SpecificationWarning
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
-from cqreg._fit.solution import Solution
+from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
+from cqreg._inference.instruments import instrument_strength
 from cqreg._models.pairwise import guide_notes
 from cqreg._models.pairwise.base import (
     PairwiseModel,
@@ -37,6 +38,10 @@ from cqreg._support.traits import Traits
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
 from cqreg.first_stage._controls import Controls, untrimmed_rows
+
+# The instruments must explain a residual's size both clearly and by much: a ratio of 1.3 between
+# two equal groups' spreads gives this partial R2.
+_SPREAD_LEVEL, _SPREAD_EXPLAINED = 1e-3, 0.03
 
 
 def _truth(name: str, value: object) -> bool:
@@ -213,6 +218,7 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
         assert quantiles is not None
         notes = describe.censoring_notes(self._design)
         problem, levels = self._problem(multiple), quantiles.levels.tolist()
+        notes += self._spread_notes(problem.controls)
         by_level: dict[float, PairwiseQuantile] = {}
         needy: list[float] = []
         if (guide := self._options.guide) is False:
@@ -251,6 +257,22 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
             notes=[*notes, *guide_notes.on_rows(identified, self._design.weights)],
             fitted_rows=[fit.pairs.used if fit.pairs else None for fit in fits],
         )
+
+    def _spread_notes(self, controls: Controls) -> Iterator[Note]:
+        """Regress the size of each residual on the first stage's regressors."""
+        first, weights = self._design.endogeneity, controls.weights
+        if first is None or not controls.method._is_residual:
+            return
+        for name, data, v in zip(first.encoder.names, controls.data, controls.vhat, strict=True):
+            sizes = replace(data, endogenous=np.abs(v))
+            spread = instrument_strength(sizes, first.n_excluded, weights, None)
+            if spread.f_pvalue < _SPREAD_LEVEL and spread.partial_r2 > _SPREAD_EXPLAINED:
+                yield Note(
+                    f"The instruments move the spread of {name!r} as well as its mean, so its "
+                    "residual may be no valid control, and the estimates biased. Compare with "
+                    "cqiv, whose control allows for that.",
+                    SpecificationWarning,
+                )
 
     def _facts(
         self, problem: BlundellPowellProblem, fits: Sequence[PairwiseQuantile]

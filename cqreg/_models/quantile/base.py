@@ -16,6 +16,7 @@ from cqreg._fit.first_stage import low_share, shape_warnings
 from cqreg._fit.options import ConventionOptions, Inference, Quantiles, option
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
+from cqreg._formula.terms import names_in
 from cqreg._models.quantile.absorbed import notes as absorbed_notes
 from cqreg._models.quantile.covariance import quantile_covariance
 from cqreg._models.quantile.refit import Estimator, FullRefit, Refit
@@ -39,7 +40,7 @@ from cqreg._support.threads import serial_blas
 from cqreg.first_stage import OLS, Quantile, _registry
 from cqreg.first_stage._base import FirstStage
 from cqreg.first_stage._controls import ControlledDesign
-from cqreg.first_stage._share import InstrumentShare
+from cqreg.first_stage._share import InstrumentShare, completed
 
 _ROWS_A_COEFFICIENT = 10
 QUANTILE, AUTO = DefaultText("quantile"), DefaultText("auto")
@@ -122,7 +123,7 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
             controlled = ControlledDesign.estimate(design, options.first_stage, options.trim)
             share = InstrumentShare.of_terms(controlled) if controlled.terms else None
             if share and share.low and options.control != "given":
-                controlled = controlled.with_residuals(share.low)
+                controlled = completed(controlled, share.low)
         return controlled, share
 
     @cached_property
@@ -239,11 +240,7 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
         first, share, parsed = self._design.endogeneity, self._with_share[1], self._setup.parsed
         if first is None or share is None:
             return
-        if any(
-            "vresid" in term.names
-            for term in parsed.control.terms
-            if "vresid" not in parsed.reserved
-        ):
+        if "vresid" in set(names_in(parsed.control.terms)) - parsed.reserved:
             text = (
                 "control= reads the data's own column 'vresid', so standard errors take it as "
                 "known. For cqreg's residual, which they allow for, drop or rename that column."
@@ -258,10 +255,14 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
             yield from shape_warnings(first, share, cure)
         else:
             for k in share.low:
-                yield Note(
-                    f"{parsed.control_names[k][2]}, the first stage's residual, is added to the "
-                    f"controls. Without it, {low_share(first, share, k)}."
+                vhat, _, vresid = parsed.control_names[k]
+                text = (
+                    f"{vresid}, the first stage's residual, is added to the controls. Without it, "
+                    f"{low_share(first, share, k)}."
                 )
+                if vhat in self._controlled.added:
+                    text += f" {vhat} is added too, for the tails that the series misses."
+                yield Note(text)
 
     def _shared_notes(
         self, sample: CensoredSample, estimates: Sequence[QuantileEstimate]

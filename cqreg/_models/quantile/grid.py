@@ -76,14 +76,12 @@ class GridModel(QuantileModel[OptionsT], Distributional[OptionsT]):
         )
 
     def _in_groups(self: _Self, groups: Sequence[Group]) -> Sequence[_Self]:
-        """A group gets every residual that either one needs, as a row brings all its controls."""
-        models, options = super()._in_groups(groups), self._options
-        controls = [model._controlled.stage.controls for model in models]
-        residuals = tuple(sorted({k for each in controls if each for k in each.residuals}))
-        for model, own in zip(models, controls, strict=True):
-            if own and set(own.residuals) != set(residuals):
-                plain = ControlledDesign.estimate(model._design, options.first_stage, options.trim)
-                model._controlled = plain.with_residuals(residuals)
+        """A group gets every control that either one needs, as a row brings all its controls."""
+        models = super()._in_groups(groups)
+        added = {name for model in models for name in model._controlled.added}
+        for model in models:
+            if set(model._controlled.added) != added:
+                model._controlled = model._controlled.adding(added)
         return models
 
 

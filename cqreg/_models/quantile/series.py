@@ -27,7 +27,7 @@ def powers(order: int) -> str:
 
 
 def cross_validated_order(controlled: ControlledDesign) -> int:
-    """Every candidate has `vresid` for the variables for which `controlled` has it."""
+    """Every candidate has the controls that were added to `controlled`."""
     design, controls = controlled.design, controlled.stage.controls
     assert controls is not None
     # Dealt out in order of the control, the folds are balanced and ignore the order of the rows.
@@ -38,7 +38,7 @@ def cross_validated_order(controlled: ControlledDesign) -> int:
         parsed = parse(replace(design.specification, control=powers(k + 1)), design.sample.columns)
         try:
             candidate = replace(controlled, design=replace(design, parsed=parsed))
-            losses[k] = _loss(candidate.with_residuals(controls.residuals), folds)
+            losses[k] = _loss(candidate.adding(controlled.added), folds)
         except DataError:  # There are too few rows for this order.
             break
     if np.isinf(losses).all():
