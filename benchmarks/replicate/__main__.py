@@ -13,6 +13,7 @@ from benchmarks.replicate import (
     coverage,
     cqiv_2015,
     engel,
+    first_stages,
     guide,
     inference,
     ivqr,
@@ -28,6 +29,7 @@ from benchmarks.replicate.surveys import DESIGNS
 
 STUDIES = {
     "survey": coverage.study,
+    "first-stages": first_stages.study,
     "zeros": zeros.study,
     "cqiv": cqiv_2015.study,
     "engel": engel.study,
@@ -54,18 +56,26 @@ def main() -> None:
     parser.add_argument("--samples", type=int, help="samples in each cell")
     parser.add_argument("--reps", type=int, help="bootstrap replications in each sample")
     parts = parser.add_argument_group(
-        "running survey and zeros in parts", "The first three options may be repeated."
+        "running survey, first-stages and zeros in parts",
+        "The first three options may be repeated.",
     )
-    parts.add_argument("--estimator", action="append", choices=coverage.ESTIMATORS)
+    parts.add_argument(
+        "--estimator", action="append", choices=coverage.ESTIMATORS | first_stages.ESTIMATORS
+    )
     parts.add_argument(
         "--design",
         action="append",
-        choices=[*DESIGNS, *zeros.CASES],
+        choices=[*DESIGNS, *first_stages.DESIGNS, *zeros.CASES],
         metavar="NAME",
-        help=f"one of {', '.join(DESIGNS)}, or an outcome of zeros such as charity.gift",
+        help=f"one of {', '.join(DESIGNS | first_stages.DESIGNS)},"
+        " or an outcome of zeros such as charity.gift",
     )
     parts.add_argument(
-        "--size", action="append", type=int, choices=coverage.SIZES, help="times the usual rows"
+        "--size",
+        action="append",
+        type=int,
+        choices={*coverage.SIZES, *first_stages.SIZES},
+        help="times the usual rows",
     )
     parts.add_argument(
         "--seconds",

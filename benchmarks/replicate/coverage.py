@@ -24,6 +24,9 @@ from benchmarks.replicate.measures import Target, by_term, cell_line, overall_li
 from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, covers
 from benchmarks.replicate.surveys import CENSORED, DESIGNS, SELECTED, Censored, Selected
 
+# Multiples of a design's usual number of rows.
+SIZES = (1, 4)
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -37,6 +40,7 @@ class Estimator:
     censored: bool = True
     target: Target = field(default_factory=Target)
     options: dict[str, Any] = field(default_factory=dict)
+    sizes: tuple[int, ...] = SIZES
 
 
 def _two(quantiles: tuple[float, ...]) -> tuple[float, ...]:
@@ -47,16 +51,17 @@ def _two(quantiles: tuple[float, ...]) -> tuple[float, ...]:
 _ENDOGENOUS = tuple(name for name, design in CENSORED.items() if design.first_stage)
 _CQIV = Estimator(cqreg.cqiv, tuple(CENSORED), 100, tuple, target=Target(bias=0.25))
 
-# Multiples of a design's usual number of rows.
-SIZES = (1, 4)
 ESTIMATORS = {
     "cqiv": replace(_CQIV, samples=200, effects=True),
-    # The paper's recipe, the two cheaper kinds of error, and every step that lowers the objective.
-    "cqiv-paper": replace(_CQIV, options={"steps": 3, "refit": "one-step"}),
+    # The paper's recipe, and the two cheaper kinds of error.
+    "cqiv-paper": replace(
+        _CQIV, model=partial(cqreg.cqiv, control="vhat"), options={"steps": 3, "refit": "one-step"}
+    ),
     "cqiv-one-step": replace(_CQIV, options={"refit": "one-step"}),
     "cqiv-analytic": replace(_CQIV, options={"cov_type": "analytic"}),
-    "cqiv-to-the-end": replace(
-        _CQIV, designs=("hours", "share"), samples=200, options={"steps": 50}
+    # Where three steps fall furthest short.
+    "cqiv-crowded": Estimator(
+        cqreg.cqiv, ("share",), 150, lambda qs: qs[:2], target=Target(bias=0.35), sizes=(1, 4, 10)
     ),
     "quantreg": Estimator(
         cqreg.quantreg, ("hours", "gifts", "training"), 200, _two, censored=False
@@ -138,8 +143,8 @@ def _compared(tidy: pd.DataFrame | None, q: float | None, truth: pd.Series) -> p
 def _terms(name: str, simulator: Simulator) -> pd.DataFrame:
     """The measures of every term in every cell of an estimator."""
     estimator, found = ESTIMATORS[name], []
-    designs, sizes = simulator.chosen("design", estimator.designs), simulator.chosen("size", SIZES)
-    for design, size in product(designs, sizes):
+    designs = simulator.chosen("design", estimator.designs)
+    for design, size in product(designs, simulator.chosen("size", estimator.sizes)):
         n = size * DESIGNS[design].n
         own = partial(trial, name, design, n, simulator.reps)
         rows = simulator.repeat(f"{name}, {design}, n = {n}", own, estimator.samples)
@@ -163,7 +168,9 @@ def _cells(terms: pd.DataFrame, target: Target) -> pd.DataFrame:
 
 def study(simulator: Simulator) -> Exhibits:
     overall = []
-    for name in simulator.only.get("estimator", ESTIMATORS):
+    for name in ESTIMATORS:
+        if name not in simulator.only.get("estimator", ESTIMATORS):
+            continue
         estimator, terms = ESTIMATORS[name], _terms(name, simulator)
         if terms.empty:
             continue

@@ -28,7 +28,7 @@ def trial(design: str, random: np.random.Generator) -> Rows:
     data = cqreg.datasets.simulate(design, 1000, random)
     formula, left = data.attrs["formula"], data.attrs["left"]
     models = {
-        name: cqreg.cqiv(formula, data, left=left, first_stage=first_stage)
+        name: cqreg.cqiv(formula, data, left=left, first_stage=first_stage, control="vhat")
         for name, first_stage in FIRST_STAGES.items()
     }
     for name, model in models.items():

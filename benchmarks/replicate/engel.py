@@ -22,9 +22,9 @@ def study(simulator: Simulator) -> Exhibits:
     data = cqreg.datasets.load_engel95()
     rank = cqreg.first_stage.Quantile(100, rule="integral", tail=0.01)
     models = {
-        "CQIV": cqreg.cqiv(INSTRUMENTED, data, first_stage=rank),
+        "CQIV": cqreg.cqiv(INSTRUMENTED, data, first_stage=rank, control="vhat"),
         "CQR": cqreg.cqiv(PLAIN, data, derived={"logexp2": "logexp**2"}),
-        "QIV": cqreg.quantreg(INSTRUMENTED, data, first_stage=rank),
+        "QIV": cqreg.quantreg(INSTRUMENTED, data, first_stage=rank, control="vhat"),
         "QR": cqreg.quantreg(PLAIN, data, derived={"logexp2": "logexp**2"}),
     }
     paper = {name: {"steps": 3, "refit": "one-step"} for name in ("CQIV", "CQR")}

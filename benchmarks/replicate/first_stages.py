@@ -103,7 +103,7 @@ DESIGNS = {
     "two": Design(1500, _two, "y ~ x | d + d2 ~ z + z2"),
     "square": Design(1500, partial(_lognormal, 0.7), "y ~ x + I(d**2) | d ~ z"),
 }
-_MAIN = ("schooling", "income", "skewed", "spread")
+_MAIN = ("income", "schooling", "skewed", "spread")
 
 
 @dataclass(frozen=True)
@@ -118,13 +118,15 @@ class Estimator:
 
 
 ESTIMATORS = {
-    "cqiv": Estimator(cqreg.cqiv, designs=tuple(DESIGNS)),
+    "cqiv": Estimator(cqreg.cqiv, designs=(*_MAIN, "mild", "weighted", "two", "square")),
     "cqiv-vhat": Estimator(partial(cqreg.cqiv, control="vhat"), (40, 0)),
     "quantreg": Estimator(cqreg.quantreg, censored=False),
-    "scfcq": Estimator(cqreg.scfcq),
+    "scfcq": Estimator(cqreg.scfcq, (60, 100)),
+    # The spread design breaks the assumptions of these three: ivqr's where the residual is the
+    # true control, as the outcome's error then depends on z, and the others' where the rank is.
     "ivqr": Estimator(cqreg.ivqr, censored=False),
-    "tobit": Estimator(cqreg.tobit, quantiles=False),
-    "blundell-powell": Estimator(cqreg.blundell_powell),
+    "tobit": Estimator(cqreg.tobit, (200, 100), quantiles=False),
+    "blundell-powell": Estimator(cqreg.blundell_powell, (60, 0), ("income", "skewed", "spread")),
 }
 
 
@@ -155,10 +157,10 @@ def trial(
 
 
 def _cells(simulator: Simulator) -> Rows:
-    for name in simulator.only.get("estimator", ESTIMATORS):
-        if (estimator := ESTIMATORS.get(name)) is None:
+    for name, estimator in ESTIMATORS.items():
+        if name not in simulator.only.get("estimator", ESTIMATORS):
             continue
-        designs = simulator.chosen("design", estimator.designs[::-1])[::-1]
+        designs = simulator.chosen("design", estimator.designs)
         controls, sizes = simulator.chosen("control", CONTROLS), simulator.chosen("size", SIZES)
         for size, design, control in product(sizes, designs, controls):
             if not (samples := estimator.samples[SIZES.index(size)]):

@@ -48,7 +48,7 @@ def draw(
 
 def coverage(setting: tuple[int, int, str, str], reps: int, random: np.random.Generator) -> Rows:
     n, clusters, first_stage, cov_type = setting
-    model = cqreg.cqiv(FORMULA, draw(random, n, clusters), first_stage=first_stage)
+    model = cqreg.cqiv(FORMULA, draw(random, n, clusters), first_stage=first_stage, control="vhat")
     cluster, options = "group" if clusters else None, bootstrap_options(random, reps)
     fit = model.fit(QUANTILES, cov_type=cov_type, cluster=cluster, **options, **PAPER)
     for method in ["normal"] if cov_type == "analytic" else ["normal", "percentile", "symmetric"]:
@@ -61,7 +61,8 @@ def coverage(setting: tuple[int, int, str, str], reps: int, random: np.random.Ge
 def quantile_tests(cov_type: str, reps: int, random: np.random.Generator) -> Rows:
     options = {"cov_type": cov_type, **bootstrap_options(random, reps)}
     for null, changes in ((True, {"rho": 0.0}), (False, {"rho": 0.25, "fan": 0.25})):
-        fit = cqreg.cqiv(FORMULA, draw(random, 1000, **changes)).fit(QUANTILES, **options, **PAPER)
+        model = cqreg.cqiv(FORMULA, draw(random, 1000, **changes), control="vhat")
+        fit = model.fit(QUANTILES, **options, **PAPER)
         slope = 1.0 if null else 0.8
         tests = {
             "t_test": fit[0.5].t_test(f"d = {slope}"),
@@ -106,7 +107,7 @@ def _rejections(model: str, null: bool, tests: dict[str, Any]) -> Rows:
 def error_ratios(n: int, reps: int, random: np.random.Generator) -> Rows:
     data = draw(random, n)
     for first_stage in ("quantile", "distribution", "ols", "location-scale"):
-        model = cqreg.cqiv(FORMULA, data, first_stage=first_stage)
+        model = cqreg.cqiv(FORMULA, data, first_stage=first_stage, control="vhat")
         analytic = model.fit(QUANTILES[1:4], cov_type="analytic", **PAPER).bse
         ratios = (
             analytic / model.fit(QUANTILES[1:4], **bootstrap_options(random, reps), **PAPER).bse

@@ -50,7 +50,8 @@ def accuracy(design: str, n: int, random: np.random.Generator) -> Rows:
 
 def coverage(design: str, reps: int, random: np.random.Generator) -> Rows:
     data = cqreg.datasets.simulate(design, 1000, random)
-    model, shared = cqreg.scfcq(data.attrs["formula"], data), bootstrap_options(random, reps)
+    model = cqreg.scfcq(data.attrs["formula"], data, control=BASES["polynomial"])
+    shared = bootstrap_options(random, reps)
     for name, options in INFERENCE.items():
         intervals = model.fit(WANG_QUANTILES, **shared, **options).conf_int()
         for q in WANG_QUANTILES:

@@ -27,6 +27,7 @@ PARTS = {
     "dummies": single_fits.dummies,
     "absorbed": absorbed.fits,
     "bootstrap": analyses.bootstrap,
+    "residual": analyses.residual,
     "threads": analyses.threads,
     "rows": growth.rows,
     "pairwise": growth.pairwise,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
@@ -146,7 +147,9 @@ def engel() -> Iterator[Result]:
 def walk() -> Iterator[Result]:
     """The model keeps its first stage, so the best run does not include that."""
     data = cqreg.datasets.simulate("wang-1", 1000, seed=0)
-    model = cqreg.scfcq(data.attrs["formula"], data, trim=0)
+    model = cqreg.scfcq(
+        data.attrs["formula"], data, trim=0, control="vrank + I(vrank**2) + I(vrank**3)"
+    )
     ours, fit = best_time(lambda: model.fit(0.3, cov_type="none"), least_runs=3)
     rank, theirs = fit.first_stage.control["vrank"], np.nan
     if r.version():
@@ -158,6 +161,20 @@ def walk() -> Iterator[Result]:
     yield Result.speed_up(
         "A full replication of it, first stage included", ours, "R br", theirs, 10
     )
+
+
+def residual() -> Iterator[Result]:
+    """What the second control adds to a bootstrap."""
+    formula = "hours ~ educ + exper + expersq + age + kidslt6 + kidsge6 | nwifeinc ~ huseduc"
+    data, cubic = cqreg.datasets.load_mroz(), "vrank + I(vrank**2) + I(vrank**3)"
+    for name, control in (("cqiv", "vhat"), ("scfcq", cubic)):
+        models = (getattr(cqreg, name)(formula, data, control=c) for c in (control, "auto"))
+        fits = (partial(m.fit, [0.5, 0.7, 0.9], reps=REPS, n_jobs=1) for m in models)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cqreg.CQRegWarning)
+            (without, ours), _ = best_times(*fits, least_runs=3)
+        work, against = f"{name}'s bootstrap with vresid, n = 753", f"without: {seconds(without)}"
+        yield Result(work, seconds(ours), against, ours / without, "× the time", most=1.5)
 
 
 def bootstrap() -> Iterator[Result]:
