@@ -2,7 +2,7 @@
 
 from cqreg import _early_interrupt, _first_pickles, datasets, first_stage, results  # noqa: F401
 from cqreg._catalogue import load
-from cqreg._comparison import compare, plot_compare
+from cqreg._comparison import compare, difference, plot_compare
 from cqreg._errors import (
     ConvergenceWarning,
     CQRegError,
@@ -27,6 +27,7 @@ from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ
 from cqreg._models.rif.model import RIFReg
 from cqreg._reading import read_data
+from cqreg._report.table import latex
 from cqreg._stata import stata, stata_values
 from cqreg._version import __version__
 
@@ -74,9 +75,11 @@ __all__ = [
     "compare",
     "cqiv",
     "datasets",
+    "difference",
     "first_stage",
     "heckman",
     "ivqr",
+    "latex",
     "load",
     "mmqreg",
     "plot_compare",

@@ -1,5 +1,6 @@
 """The classes of results, for annotations and ``isinstance``. Only cqreg constructs them."""
 
+from cqreg._comparison.difference import Difference
 from cqreg._distributions.results import Decomposition, Distribution, DistributionStatistics
 from cqreg._effects.prediction import Prediction
 from cqreg._inference.estimates import Caveat
@@ -31,6 +32,7 @@ __all__ = [
     "Caveat",
     "Contrasts",
     "Decomposition",
+    "Difference",
     "Distribution",
     "DistributionStatistics",
     "EstimateTable",

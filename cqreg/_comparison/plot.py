@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from cqreg._comparison import foreign
 from cqreg._comparison.linear import linear_effects
+from cqreg._effects.marginal import DYDX
 from cqreg._errors import CQRegError
 from cqreg._report import plots
 from cqreg._results.base import CORNER, Results
+from cqreg._results.coefficients import Coefficients, EstimateTable
 from cqreg._support.checks import listing
 
 if TYPE_CHECKING:
@@ -31,14 +33,15 @@ def plot_compare(
     at: str | Mapping[str, Any] = "overall",
     alpha: float | None = None,
     ax: Axes | None = None,
+    legend: bool = True,
 ) -> Figure:
     """Plot one variable's marginal effect against the quantile, a line for each fit.
 
     Parameters
     ----------
     results : dict or list
-        Results by their label, those of statsmodels' and linearmodels' linear models too. A model
-        without quantiles is a level line.
+        Results or marginal effects by their label, or the results of statsmodels' and
+        linearmodels' linear models. A model without quantiles is a level line.
     variable : str
         A variable, or one level of a factor such as ``"region[T.north]"``.
     kind, at
@@ -48,10 +51,15 @@ def plot_compare(
         Add pointwise bands of level one less this.
     ax : matplotlib Axes, optional
         Where to draw.
+    legend : bool
+        Whether to draw the legend.
     """
-    effects, limited = {}, False
-    for name, each in foreign.named(results, Results).items():
-        if isinstance(each, Results):
+    effects, limited, tables = {}, False, {}
+    for name, each in foreign.named(results, Coefficients).items():
+        if isinstance(each, EstimateTable):
+            found = each._estimates.take(each._positions([variable]))
+            tables[name] = each._quantity, dict(each._facts).get("Effect on", "")
+        elif isinstance(each, Results):
             found = each.get_margeff(kind, at, variable.partition("[T.")[0])._estimates
             limited |= len(set(map(type, each._model._responses.values()))) > 1
             if not each._model._traits.predicts and kind == "corner":
@@ -65,4 +73,12 @@ def plot_compare(
     quantity = f"Marginal effect of {variable}"
     if limited:
         quantity += f"\non {_EFFECT_ON.get(kind, 'the observed outcome')}"
-    return plots.comparison_figure(effects, quantity, alpha, ax)
+    if len(tables) == len(effects) and len(set(tables.values())) == 1:
+        what, on = next(iter(tables.values()))
+        quantity = f"{what} of {variable}" + f"\non {on}" * bool(on)
+    elif any(what != DYDX.quantity for what, _ in tables.values()):
+        raise CQRegError("These effects are in different units. Give all the same method=.")
+    else:  # Each table of effects says what it is an effect on.
+        named = {name: f"{name} ({on})" for name, (_, on) in tables.items() if on}
+        effects = {named.get(name, name): found for name, found in effects.items()}
+    return plots.comparison_figure(effects, quantity, alpha, ax, legend)

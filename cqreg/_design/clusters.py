@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design import columns as cols
-from cqreg._design.sample import Sample
+from cqreg._design.sample import Sample, level_hashes
 from cqreg._errors import DataError
-from cqreg._support.arrays import Positions
+from cqreg._support.arrays import Array, Mask, Positions
 
 # These signs count only outside back quotes.
 _WAYS, _CELLS = (re.compile(rf"[{signs}](?=(?:[^`]*`[^`]*`)*[^`]*$)") for signs in ("+", ":^"))
@@ -65,18 +65,37 @@ def split_ways(cluster: Any) -> list[Any]:
 
 def cluster_labels(cluster: Any, sample: Sample, source: Source | None) -> pd.DataFrame:
     """Each sample row's label, with a column for each way. A saved model has no `source`."""
+    ways = (way[0] if len(way) == 1 else _cells(way) for way in _ways(cluster, sample, source))
+    return pd.DataFrame({k: labels.array for k, labels in enumerate(ways)})
+
+
+def cluster_hashes(
+    cluster: Any, sample: Sample, source: Source | None, kept: Mask, numbers: Positions
+) -> tuple[Array, ...]:
+    """For each way, a hash of each cluster's label. `numbers` are those of the `kept` rows."""
+    hashes = []
+    for columns, codes in zip(
+        _ways(cluster, sample, source), np.atleast_2d(numbers.T), strict=True
+    ):
+        member = np.empty(codes.max() + 1, np.int64)
+        member[codes] = np.flatnonzero(kept)
+        hashes.append(level_hashes(column.iloc[member] for column in columns).view(np.uint64))
+    return tuple(hashes)
+
+
+def _ways(cluster: Any, sample: Sample, source: Source | None) -> list[list[pd.Series]]:
+    """For each way, its column, or the columns whose cells it has."""
 
     def is_column(name: object) -> bool:
         if not isinstance(name, str) or source is None:
             return isinstance(name, str) and (name in sample.columns or name in sample.index.names)
         return cols.has_column(source.with_column(name, sample), name)
 
-    def labels(way: Any) -> pd.Series:
+    def labels(way: Any) -> list[pd.Series]:
         if not isinstance(way, str) or is_column(way):
-            return _column(way, sample, source)
+            return [sample_column(way, sample, source)]
         names = [name.strip().removeprefix("`").removesuffix("`") for name in _CELLS.split(way)]
-        columns = [_column(name, sample, source) for name in names]
-        return columns[0] if len(columns) == 1 else _cells(columns)
+        return [sample_column(name, sample, source) for name in names]
 
     ways = [cluster] if is_column(cluster) else split_ways(cluster)
     if not 0 < len(ways) <= 2:
@@ -84,10 +103,12 @@ def cluster_labels(cluster: Any, sample: Sample, source: Source | None) -> pd.Da
             f"cluster has {len(ways)} columns, and errors can be clustered in one way or two. "
             "Leave out any that is nested in another, or write 'a^b' for the cells of a and b."
         )
-    return pd.DataFrame({k: labels(way).array for k, way in enumerate(ways)})
+    return list(map(labels, ways))
 
 
-def _column(cluster: Any, sample: Sample, source: Source | None) -> pd.Series:
+def sample_column(
+    cluster: Any, sample: Sample, source: Source | None, argument: str = "cluster"
+) -> pd.Series:
     """From a column of the data, or of the sample alone."""
     frame = source and source.frame
     if source and isinstance(cluster, str):
@@ -95,8 +116,8 @@ def _column(cluster: Any, sample: Sample, source: Source | None) -> pd.Series:
     on_sample = cols.shape_of(cluster)[:1] == (len(sample),)
     if frame is None or (on_sample and len(sample) < len(frame)):
         own = pd.DataFrame(sample.columns, index=range(len(sample))).set_axis(sample.index)
-        return cols.argument_column(own, cluster, "cluster")
-    return cols.argument_column(frame, cluster, "cluster")[sample.rows]
+        return cols.argument_column(own, cluster, argument)
+    return cols.argument_column(frame, cluster, argument)[sample.rows]
 
 
 def _cells(columns: list[pd.Series]) -> pd.Series:

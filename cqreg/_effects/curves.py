@@ -34,6 +34,7 @@ def fitted_curves(
     by: str | None,
     vrank: float | Iterable[float],
     ax: Axes | None,
+    legend: bool,
 ) -> Figure:
     """`labels` are those of the axes; the first is the variable."""
     variable, at_means = labels[0], Scenario.at(equation.predictor, equation.response, "mean")
@@ -67,12 +68,15 @@ def fitted_curves(
         panels,
         labels,
         ax=ax,
+        with_legend=legend,
         columns=len(ranks) if len(ranks) > 1 else None,
         caveats=equation.estimates.caveats,
     )
 
 
-def control_curves(equation: FittedEquation, controls: Sequence[int], ax: Axes | None) -> Figure:
+def control_curves(
+    equation: FittedEquation, controls: Sequence[int], ax: Axes | None, legend: bool
+) -> Figure:
     """The control terms' part of the fit against each rank, less its value at the median."""
     at_means = Scenario.at(equation.predictor, equation.response, "mean")
     keep = np.isin(np.arange(len(equation.estimates.names)), controls)
@@ -88,6 +92,7 @@ def control_curves(equation: FittedEquation, controls: Sequence[int], ax: Axes |
         panels,
         ("Rank in the first stage", "Control function"),
         ax=ax,
+        with_legend=legend,
         caveats=equation.estimates.caveats,
     )
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.rules import Fitted
@@ -13,10 +16,13 @@ from cqreg._effects.absorbed import why_absorbed
 from cqreg._effects.averages import Averager, changes_in, why_no_derivative
 from cqreg._effects.predictor import FittedEquation
 from cqreg._effects.scenario import Scenario
-from cqreg._errors import CQRegError, SpecificationWarning, warn
+from cqreg._errors import CQRegError, SpecificationWarning
+from cqreg._fit.caveats import give_warnings
+from cqreg._fit.solution import Note
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.propagation import Probes
-from cqreg._support.checks import listing
+from cqreg._support.arrays import Array, Mask
+from cqreg._support.checks import counted, listing
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Measure:
         return _MEASURES[method.lower()]
 
 
+_MOST_GROUPS = 100
 DYDX = Measure("Marginal effects", "Marginal effect", "dy/dx")
 _MEASURES = {
     "dydx": DYDX,
@@ -60,31 +67,70 @@ def marginal_effects(
     at: str | Mapping[str, object],
     variables: str | Iterable[str] | None,
     measure: Measure = DYDX,
+    groups: pd.DataFrame | None = None,
 ) -> Effects:
-    """Move each variable, see how the regressors change, and average what that does."""
-    scenario = Scenario.at(equation.predictor, equation.response, at)
-    chosen = chosen_variables(scenario, variables)
+    """Move each variable, see how the regressors change, and average what that does.
+
+    `groups` has, for each row of the sample, the labels by which the averages are split.
+    """
     probes = Probes.around(equation.estimates, smooth=equation.response.smooth)
-    averagers = [
-        Averager(scenario, line, points, null, measure.log_outcome)
-        for line, (points, null) in enumerate(zip(probes.points, equation.nulls, strict=True))
-    ]
-    effects, cautions = {}, list(link_doubts(scenario, chosen))
-    for name in chosen:
-        absorbed = why_absorbed(scenario.predictor.design, name)
-        for change in changes_in(scenario, name, relative=measure.log_variable):
-            if caution := absorbed or why_no_derivative(scenario, change):
-                cautions.append(caution)
-                effects[change.name] = np.full(probes.points.shape[:2], np.nan)
-            else:
-                effects[change.name] = np.array([average(change) for average in averagers])
-    if measure.log_outcome:
-        cautions += _rows_near_zero(averagers, equation.estimates)
-    for caution in (cautions := list(dict.fromkeys(cautions))):
-        warn(SpecificationWarning(caution))
+    found: dict[str, dict[str, Array]] = {}
+    cautions = []
+    for suffix, scenario in _scenarios(equation, at, groups):
+        chosen = chosen_variables(scenario, variables)
+        averagers = [
+            Averager(scenario, line, points, null, measure.log_outcome)
+            for line, (points, null) in enumerate(zip(probes.points, equation.nulls, strict=True))
+        ]
+        cautions += link_doubts(scenario, chosen)
+        for name in chosen:
+            absorbed = why_absorbed(scenario.predictor.design, name)
+            for change in changes_in(scenario, name, relative=measure.log_variable):
+                effect = np.full(probes.points.shape[:2], np.nan)
+                if caution := absorbed or why_no_derivative(scenario, change):
+                    cautions.append(caution)
+                else:
+                    effect = np.array([average(change) for average in averagers])
+                found.setdefault(change.name, {})[change.name + suffix] = effect
+        if measure.log_outcome:
+            cautions += _rows_near_zero(averagers, equation.estimates)
+    effects = {name: effect for each in found.values() for name, effect in each.items()}
     estimates = probes.collect(list(effects), np.stack(list(effects.values()), axis=-1))
-    remarks = *cautions, *base_remarks(scenario, chosen, measure), *links_followed(scenario, chosen)
+    given = give_warnings(Note(text, SpecificationWarning) for text in dict.fromkeys(cautions))
+    estimates = replace(estimates, caveats=estimates.caveats + given)
+    remarks = *base_remarks(scenario, chosen, measure), *links_followed(scenario, chosen)
     return Effects(estimates, remarks, len(scenario.rows), measure)
+
+
+def _scenarios(
+    equation: FittedEquation, at: str | Mapping[str, object], groups: pd.DataFrame | None
+) -> Iterator[tuple[str, Scenario]]:
+    """One for each group and each combination of listed values, with its label: "[married=1]"."""
+    values = at.items() if isinstance(at, Mapping) else ()
+    listed = {
+        name: list(cast(Iterable[object], value))
+        for name, value in values
+        if isinstance(value, list | tuple | range | pd.Index)
+        or (np.ndim(value) == 1 and name != "vrank")
+    }
+    if not all(listed.values()):
+        raise CQRegError("Each list in at= needs at least one value, as in at={'age': [30, 50]}.")
+    parts: dict[tuple[object, ...], Mask | None] = {(): None}
+    if groups is not None:
+        by_cell = groups.groupby(list(groups), observed=True)
+        if not 0 < by_cell.ngroups <= _MOST_GROUPS:
+            raise CQRegError(
+                f"over= gives {counted(by_cell.ngroups, 'group')}, and a table holds 1 to "
+                f"{_MOST_GROUPS}. Name a factor, or hold a number at some values with at=."
+            )
+        parts = {key: groups.index.isin(cell.index) for key, cell in by_cell}
+    names = [*(() if groups is None else groups), *listed]
+    for (key, among), held in product(parts.items(), product(*listed.values())):
+        pairs = zip(names, (*key, *held), strict=True)
+        label = ", ".join(f"{name}={str(value).removesuffix('.0')}" for name, value in pairs)
+        where = {**at, **dict(zip(listed, held, strict=True))} if isinstance(at, Mapping) else at
+        scenario = Scenario.at(equation.predictor, equation.response, where, among)
+        yield f"[{label}]" if label else "", scenario
 
 
 def chosen_variables(scenario: Scenario, variables: str | Iterable[str] | None) -> list[str]:

@@ -21,7 +21,7 @@ from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError, SpecificationWarning, warn
 from cqreg._formula.terms import names_in
 from cqreg._support import weighted
-from cqreg._support.arrays import Array
+from cqreg._support.arrays import Array, Mask
 from cqreg._support.checks import listing, suggestion
 
 
@@ -40,9 +40,14 @@ class Scenario:
     shifts: Shifts | None = None
 
     @classmethod
-    def at(cls, predictor: Predictor, response: Response, at: object) -> Scenario:
+    def at(
+        cls, predictor: Predictor, response: Response, at: object, among: Mask | None = None
+    ) -> Scenario:
+        """With `among`, which marks rows of the sample, only those count in averages."""
         predictor = predictor.with_factors_as_columns
         rows = predictor.sample_rows(response)
+        if among is not None:
+            rows = replace(rows, weights=rows.weights * among[rows.present])
         scenario = cls(predictor, response, rows, shifts=predictor.shifts(rows))
         if isinstance(at, Mapping):
             return scenario.setting(at)

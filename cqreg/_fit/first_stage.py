@@ -175,7 +175,7 @@ def _strength_notes(name: str, strength: Strength, first: Endogeneity) -> Iterat
     if strength.f_stat < WEAK:
         yield Note(
             f"The instruments for {name!r} are weak: the first-stage F is {strength.f_stat:.3g}, "
-            f"under {WEAK}. Estimates and intervals are unreliable. Find stronger instruments, or "
+            f"under {WEAK}. The estimates are unreliable. Find stronger instruments, or "
             "use cqreg.ivqr, whose robust_set() holds however weak they are.",
             WeakInstrumentWarning,
         )

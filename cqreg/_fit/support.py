@@ -85,8 +85,9 @@ def heap_notes(outcome: str, q: float, on_fit: int, expected: float, rows: int) 
     text = (
         f"At q = {q:g} the fit passes exactly through a heap of {on_fit:,} of the {rows:,} rows "
         f"fitted, where about {expected:.0f} is usual. {outcome!r} has no density there, so "
-        "standard errors and tests mean little. Prefer other quantiles. If the heap is a limit, "
-        "declare it; if it comes from rounding, add uniform noise of that width to the outcome."
+        "the fit may stick to the heap, and its uncertainty cannot be measured. Prefer other "
+        "quantiles. If the heap is a limit, declare it; if it comes from rounding, add uniform "
+        "noise of that width to the outcome."
     )
     return [Note(text, SpecificationWarning, q)]
 
@@ -140,7 +141,8 @@ class _Line:
 
     def _on_rows(self, counts: Array) -> Iterator[Note]:
         yield from self._on_one(counts, "row")
-        if not (few := self._few(counts, "row")):
+        few = self._few(counts, "row")
+        if not few or not self.uncertain:
             return
         why, advice = "a standard error to hold", _MERGE
         if self.q is not None:
@@ -167,10 +169,12 @@ class _Line:
 
     def _on_one(self, counts: Array, unit: str) -> Iterator[Note]:
         if (counts == 1).any():
+            why = (
+                f"One {unit} shows no spread, so no standard error is given for what depends on it."
+            )
             text = (
                 f"Only 1 {unit} decides {listing(self.names[counts == 1])}{at_quantile(self.q)}. "
-                f"One {unit} shows no spread, so no standard error is given for what depends on "
-                f"it. {_MERGE}"
+                f"{why if self.uncertain else 'It is fitted exactly, noise and all.'} {_MERGE}"
             )
             yield Note(text, SpecificationWarning, self.q)
 

@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
     from matplotlib.text import Text
 
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 3)))
 _MARKERS = "osD^vPX"
+_OWN = "cqreg"
 _DAGGER = " \N{DAGGER}"
 _INTERVAL_KEY: dict[str, Any] = {"color": "grey", "linestyle": "", "marker": "|", "markersize": 12}
 
@@ -47,6 +49,7 @@ def panels(
     )
     for unused in grid.flat[count:]:
         unused.remove()
+    figure.set_gid(_OWN)
     show_once(figure)
     return figure, list(grid.flat[:count])
 
@@ -69,11 +72,20 @@ def label_panels(axes: Sequence[Axes], x: str, y: str, titles: Iterable[str]) ->
 
 
 def legend(figure: Figure, axes: Sequence[Axes], entries: Mapping[str, Artist]) -> None:
-    """One legend: inside a single panel, or below several."""
+    """One legend: inside a single panel, or below several.
+
+    In a user's figure it goes above the data, and is not repeated from panel to panel.
+    """
     handles, blanks = list(entries.values()), ["text"] * len(entries)
     for name, handle in entries.items():  # For a legend that the user makes anew.
         handle.set_label(name)
-    if len(axes) == 1:
+    shown = ([t.get_text() for t in old.get_texts()] for old in _other_legends(figure, axes[0]))
+    if list(entries) in shown:
+        return
+    borrowed = figure.get_gid() != _OWN
+    if borrowed:
+        made = axes[0].legend(handles, blanks, frameon=False, loc="upper left", fontsize="small")
+    elif len(axes) == 1:
         made = axes[0].legend(handles, blanks, frameon=False, handlelength=3)
     else:
         columns = min(len(entries), 5)
@@ -89,6 +101,20 @@ def legend(figure: Figure, axes: Sequence[Axes], entries: Mapping[str, Artist]) 
     for text, name in zip(made.get_texts(), entries, strict=True):
         text.set_text(name)
     _literal(made.get_texts())
+    if borrowed:
+        _make_room(axes[0], made)
+
+
+def _other_legends(figure: Figure, panel: Axes) -> list[Legend]:
+    found = (other.get_legend() for other in figure.axes if other is not panel)
+    return [each for each in found if each]
+
+
+def _make_room(ax: Axes, made: Legend) -> None:
+    """Raise the top of the axis until the data ends below the legend, with a margin for layout."""
+    share = min(1.25 * made.get_window_extent().height / ax.get_window_extent().height + 0.03, 0.6)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, max(high, low + (ax.dataLim.y1 - low) / (1 - share)))
 
 
 def caption(figure: Figure, axes: Sequence[Axes], sentences: Sequence[str]) -> None:
@@ -210,7 +236,13 @@ def draw_process(
 
 
 def estimates_figure(
-    estimates: Estimates, quantity: str, alpha: float, *, uniform: bool, ax: Axes | None
+    estimates: Estimates,
+    quantity: str,
+    alpha: float,
+    *,
+    uniform: bool,
+    ax: Axes | None,
+    with_legend: bool,
 ) -> Figure:
     """A panel for each name against the quantile; with one quantile or none, one for all."""
     if len(estimates.values) == 1:
@@ -221,7 +253,7 @@ def estimates_figure(
         entries.update(draw_process(panel, x, estimates.take([k]), alpha, uniform=uniform))
         _cross_warned(panel, x, estimates.values[:, k], estimates.caveats)
     label_panels(axes, "Quantile", quantity, estimates.names)
-    if len(entries) > 1:
+    if with_legend and len(entries) > 1:
         legend(figure, axes, entries)
     caption(figure, axes, warned(estimates.caveats, _crosses(estimates)))
     return figure
@@ -249,7 +281,11 @@ def _intervals_figure(estimates: Estimates, quantity: str, alpha: float, ax: Axe
 
 
 def comparison_figure(
-    effects: Mapping[str, Estimates], quantity: str, alpha: float | None, ax: Axes | None
+    effects: Mapping[str, Estimates],
+    quantity: str,
+    alpha: float | None,
+    ax: Axes | None,
+    with_legend: bool,
 ) -> Figure:
     """Each model's effect against the quantile. A model without quantiles is a level line."""
     from matplotlib.lines import Line2D
@@ -281,7 +317,8 @@ def comparison_figure(
                 bands[f"{100 * (1 - alpha):g}% pointwise band"] = Patch(color="grey", alpha=0.25)
     zero_line(panel)
     label(panel, "Quantile", quantity)
-    legend(figure, [panel], {**handles, **bands})
+    if with_legend:
+        legend(figure, [panel], {**handles, **bands})
     caption(figure, [panel], sentences)
     return figure
 
@@ -292,6 +329,7 @@ def curves_figure(
     axis_labels: tuple[str, str],
     *,
     ax: Axes | None,
+    with_legend: bool,
     columns: int | None = None,
     caveats: Sequence[Caveat] = (),
 ) -> Figure:
@@ -303,7 +341,7 @@ def curves_figure(
         every = {name: lines.get(name, np.full(len(x), np.nan)) for name in names}
         handles = draw_lines(panel, x, every, marked=False)
     label_panels(axes, *axis_labels, curves)
-    if len(handles) > 1:
+    if with_legend and len(handles) > 1:
         legend(figure, axes, handles)
     faint = any(map(_opacity, names))
     caption(figure, axes, warned(caveats, f"faint,{_DAGGER}" if faint else ""))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 import pandas as pd
 
 from cqreg._catalogue import pickled
+from cqreg._design.clusters import sample_column
 from cqreg._design.setup import Setup
 from cqreg._design.surplus import SURPLUS
 from cqreg._effects import curves, prediction
@@ -34,6 +35,7 @@ from cqreg._report.layout import (
 )
 from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Table
+from cqreg._report.terms import patterns
 from cqreg._results import advice
 from cqreg._results.familiar import Familiar
 from cqreg._results.first_stage import FirstStageResults
@@ -173,6 +175,7 @@ class Results(Familiar):
         variables: str | Iterable[str] | None = None,
         *,
         method: str = "dydx",
+        over: str | Sequence[str] | None = None,
     ) -> MarginalEffects:
         """Marginal effects by variable, through every term that depends on it.
 
@@ -186,17 +189,25 @@ class Results(Familiar):
             limits. Tobit and Heckman add ``"conditional"`` and ``"probability"``.
         at : {"overall", "mean"} or dict
             Average over the sample, evaluate at the variables' means, or average with some
-            variables (or ``"vrank"``) held at given values.
+            variables (or ``"vrank"``) held at given values. A list of values, as in
+            ``{"age": [30, 50]}``, gives a row for each, named like ``educ[age=30]``.
         variables : str or list of str, optional
             By default all. A derived column has no effect of its own unless it is named here.
         method : {"dydx", "eyex", "dyex", "eydx"}
             As in statsmodels, ``e`` stands for a logarithm: ``"eyex"`` is the elasticity. With
             ``ey``, rows whose prediction is zero are left out, with a warning.
+        over : str or list of str, optional
+            Columns of the data. Each of their subgroups gets its own average, in a row named like
+            ``educ[married=1]``. The rows have a joint covariance, so `wald_test` compares them.
         """
         response, measure = self._effect_on(kind), Measure.named(method)
         if measure.log_outcome and not self._model._traits.predicts:
             raise CQRegError(f"{_NO_LEVELS} An elasticity divides by it. Use method='dyex'.")
-        effects = marginal_effects(self._equation(response), at, variables, measure)
+        setup, groups = self._model._setup, None
+        if names := patterns("over", over):
+            columns = (sample_column(name, setup.sample, setup.source, "over") for name in names)
+            groups = pd.DataFrame(dict(zip(names, (c.array for c in columns), strict=True)))
+        effects = marginal_effects(self._equation(response), at, variables, measure, groups)
         return effects_table(effects, self._record, response.label, at, self)
 
     def exogeneity_test(self) -> HypothesisTest:
@@ -241,6 +252,7 @@ class Results(Familiar):
         *,
         which: str = "censored",
         ax: Axes | None = None,
+        legend: bool = True,
     ) -> Figure:
         """Plot the fitted curves in one variable, a line for each quantile.
 
@@ -258,12 +270,16 @@ class Results(Familiar):
             As in `predict`.
         ax : matplotlib Axes, optional
             Where to draw a single panel.
+        legend : bool
+            Whether to draw the legend.
         """
         response = self._response(which)
         y_label = self._model._setup.outcome_name
         if which != "censored":
             y_label += f": {response.label.removeprefix('the ')}"
-        return curves.fitted_curves(self._equation(response), (variable, y_label), by, vrank, ax)
+        return curves.fitted_curves(
+            self._equation(response), (variable, y_label), by, vrank, ax, legend
+        )
 
     @translating(advice.SAVE_KEYWORDS)
     def save(self, path: str | os.PathLike[str]) -> None:

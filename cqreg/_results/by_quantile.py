@@ -61,7 +61,7 @@ class ByQuantile(Results):
         """The results at one quantile."""
         return type(self)(self._record.at(self._line_of(q)), self._model)
 
-    def plot_diagnostics(self, *, ax: Axes | None = None) -> Figure:
+    def plot_diagnostics(self, *, ax: Axes | None = None, legend: bool = True) -> Figure:
         """Plot the share of rows selected at each quantile, and what any step 3 gained.
 
         With `ax`, only the shares are drawn.
@@ -75,7 +75,9 @@ class ByQuantile(Results):
         x = table.index.to_numpy()
         stepped = ax is None and np.isfinite(table.get("objective_step3", np.nan)).any()
         figure, axes = plots.panels(2 if stepped else 1, ax)
-        plots.legend(figure, axes, plots.draw_lines(axes[0], x, shares, marked=True))
+        entries = plots.draw_lines(axes[0], x, shares, marked=True)
+        if legend:
+            plots.legend(figure, axes, entries)
         plots.label(axes[0], "Quantile", "Percent of rows", "Rows selected")
         if stepped:
             gain = 100 * (table["objective_step3"] / table["objective_step2"] - 1)

@@ -325,6 +325,7 @@ class Coefficients(Advising, ABC):
         alpha: float = 0.05,
         uniform: bool = True,
         ax: Axes | None = None,
+        legend: bool = True,
     ) -> Figure:
         """Plot terms against the quantile, one panel each, with confidence bands.
 
@@ -340,10 +341,14 @@ class Coefficients(Advising, ABC):
             Draw the uniform band around the pointwise one.
         ax : matplotlib Axes, optional
             Where to draw a single panel.
+        legend : bool
+            Whether to draw the legend.
         """
         slopes = self._slopes if len(self._estimates.values) == 1 else []
         shown = self._estimates.take((slopes or None) if terms is None else self._positions(terms))
-        return plots.estimates_figure(shown, self._quantity, alpha, uniform=uniform, ax=ax)
+        return plots.estimates_figure(
+            shown, self._quantity, alpha, uniform=uniform, ax=ax, with_legend=legend
+        )
 
     @property
     def _origin(self) -> Any:

@@ -107,7 +107,7 @@ class Findings:
             measure, advice = "F given the other endogenous columns", "Find stronger instruments."
         yield Note(
             f"The instruments for {name!r} are weak{where}: the {measure} is {f_stat:.3g}, under "
-            f"{WEAK}. Estimates and their intervals are unreliable. {advice}",
+            f"{WEAK}. The estimates are unreliable. {advice}",
             WeakInstrumentWarning,
             fit.q if censored else None,
         )

@@ -56,6 +56,7 @@ class PairwiseResults(Results):
         multiples: Sequence[float] = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0),
         alpha: float = 0.05,
         ax: Axes | None = None,
+        legend: bool = True,
     ) -> Figure:
         """Fit again with all bandwidths scaled, and plot the estimates against the multiple.
 
@@ -69,6 +70,8 @@ class PairwiseResults(Results):
             One less the level of the band, which is analytic. Several quantiles get none.
         ax : matplotlib Axes, optional
             Where to draw a single term.
+        legend : bool
+            Whether to draw the legend.
         """
         x = np.array(sorted(checks.positive("multiples", value) for value in multiples))
         if len(x) < 2:
@@ -94,7 +97,8 @@ class PairwiseResults(Results):
             panel.minorticks_off()
         titles = [names[position] for position in positions]
         plots.label_panels(axes, "Multiple of the bandwidths", "Coefficient", titles)
-        plots.legend(figure, axes, entries)
+        if legend:
+            plots.legend(figure, axes, entries)
         plots.caption(figure, axes, plots.warned(self._estimates.caveats))
         return figure
 

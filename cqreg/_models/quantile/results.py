@@ -49,7 +49,7 @@ class QuantileResults(WithEffects):
 
     _model: _QuantileModel
 
-    def plot_control(self, *, ax: Axes | None = None) -> Figure:
+    def plot_control(self, *, ax: Axes | None = None, legend: bool = True) -> Figure:
         """Plot the estimated control function m(v, q) against the rank v, a line a quantile.
 
         It is measured from its value at the median rank, with the regressors at their means.
@@ -57,7 +57,7 @@ class QuantileResults(WithEffects):
         if not self._record.control_terms:
             raise CQRegError("This model has no control function: its formula has no '|' part.")
         equation = self._equation(self._response("latent"))
-        return curves.control_curves(equation, self._record.control_terms, ax)
+        return curves.control_curves(equation, self._record.control_terms, ax, legend)
 
     def _pseudo_r_squared(self) -> float | pd.Series:
         if stored := self._record.find(PseudoRSquared):

@@ -74,8 +74,8 @@ def on_trust(
         elif estimate.gain < least and (lead := lead_on_limit(sample, estimate)) < least:
             text = (
                 f"{at} the model is barely identified: the fit beats the limit itself by only "
-                f"{lead:.1f} rows' mean loss. Expect biased estimates and intervals that "
-                "are too short, and prefer a quantile further from the limit."
+                f"{lead:.1f} rows' mean loss. Expect estimates that are biased, and less "
+                "precise than they seem, and prefer a quantile further from the limit."
             )
             yield Note(text, SpecificationWarning, estimate.q)
         elif estimate.plane and (doubt := _on_errors(sample, estimate, inference, refit)):

@@ -11,7 +11,9 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from cqreg._catalogue import pickled
 from cqreg._design.arrays import ArrayTable
+from cqreg._design.clusters import cluster_hashes
 from cqreg._design.design import Design
+from cqreg._design.sample import level_hashes
 from cqreg._design.setup import Labels, Setup
 from cqreg._effects.predictor import Predictor
 from cqreg._effects.responses import Response
@@ -182,11 +184,20 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
         """`solve` gets the model on the rows whose cluster is known, and those clusters."""
         setup = self._setup.for_new_fit()
         require_room(setup.design, inference, n_quantiles)
+        clusters: Positions | None
         if (absorbed := setup.design.absorbed) and inference.cluster is None:
-            clusters = absorbed.factors.codes[0]
+            clusters, levels = absorbed.factors.codes[0], absorbed.levels[0].to_frame()
+            labels: tuple[Array, ...] = (
+                level_hashes(column for _, column in levels.items()).view("u8"),
+            )
             inference = replace(inference, cluster=absorbed.names[0])
         else:
-            setup, clusters = setup.with_clusters(inference.cluster)
+            whole, (setup, clusters) = setup, setup.with_clusters(inference.cluster)
+            kept, labels = setup.sample.rows[whole.sample.rows], ()
+            if clusters is not None:
+                labels = cluster_hashes(
+                    inference.cluster, whole.sample, whole.source, kept, clusters
+                )
         model = self
         if setup is not self._setup:
             model = self._on(setup, self._options)
@@ -194,7 +205,7 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
         with serial_blas():
             solution = replace(solve(model, clusters), slopes_only=not self._traits.predicts)
             record = make_record(setup.design, solution, inference, clusters)
-        return results(record, model)
+        return results(replace(record, cluster_labels=labels), model)
 
     def _refitted(self, setup: Setup, arguments: Mapping[str, object]) -> Results:
         return self._on(setup, self._options).fit(**arguments)
