@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cqreg import datasets
-from cqreg._cli import flags, letter_case
+from cqreg._cli import distributions, flags, letter_case
 from cqreg._cli.flags import Flag
 from cqreg._cli.output import STYLE_FLAGS, Output, Report
 from cqreg._errors import CQRegError, SpecificationWarning, warn
@@ -54,13 +54,21 @@ def fit(arguments: Namespace) -> str:
     if "derived" in given:
         given["derived"] = dict(given["derived"])
     fitting = {name: given.pop(name) for name in _keywords(kind.fit) if name in given}
-    cov_type = fitting.get("cov_type", _keywords(kind.fit)["cov_type"])
+    asked = _given(arguments, distributions.FLAGS)
+    method = distributions.method_for(kind, arguments.model, asked, fitting)
+    cov_type = fitting.get("cov_type", _keywords(getattr(kind, method))["cov_type"])
     if cov_type in ("analytic", "robust", "HC0", "HC1", "cluster", "iid", "nid", "none"):
         _check_without_bootstrap(cov_type, fitting, arguments.interval)
     intervals, output = _intervals(arguments), _output(arguments)
 
-    data = letter_case.as_typed(_read(arguments), arguments.formula, {**given, **fitting})
-    results = kind.from_formula(arguments.formula, data, **given).fit(**fitting)
+    data = letter_case.as_typed(_read(arguments), arguments.formula, given | fitting | asked)
+    model = kind.from_formula(arguments.formula, data, **given)
+    if method != "fit":
+        options = fitting | asked
+        return output.deliver(
+            distributions.report(model, method, options, arguments.margins, intervals)
+        )
+    results = model.fit(**fitting)
     for name in ("first_stage", "control"):
         if name in given and results.first_stage is None:
             text = f"{name}= has no effect, as nothing is endogenous. Write 'y ~ x | d ~ z'."

@@ -13,7 +13,7 @@ from cqreg._formula.syntax import tokenize, unalias
 from cqreg._support.checks import listing
 
 _FORMULAS = ("selection", "first_stage_exog", "control", "selector", "absorb", "subset")
-_COLUMNS = ("weights", "cluster", "left", "right")
+_COLUMNS = ("weights", "cluster", "left", "right", "by")
 
 
 def as_typed(data: pd.DataFrame, formula: str, options: Mapping[str, Any]) -> pd.DataFrame:

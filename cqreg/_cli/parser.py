@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from cqreg._cli import commands, flags, output
+from cqreg._cli import commands, distributions, flags, output
 from cqreg._cli.flags import Flag
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import INTERVALS
@@ -16,6 +16,7 @@ from cqreg._version import __version__
 _FIT_EXAMPLES = """examples:
   cqreg fit "alcohol ~ nkids | logexp ~ logincome" budget.csv --q 0.25 0.5 0.75 --margins
   cqreg fit "hours ~ educ + age" mroz.dta --model tobit --output table.tex
+  cqreg fit "lwage ~ educ + exper" cps.csv --model quantreg --decompose female --plot gap.png
   cqreg fit "lwage ~ educ" mroz.xlsx --model heckman --selection "inlf ~ educ + kidslt6"
 """
 _STATA_EXAMPLE = """examples:
@@ -100,7 +101,8 @@ def _define_fit(parser: argparse.ArgumentParser) -> None:
     )
     for title, group in flags.model_groups().items():
         _add_flags(parser, title, group)
-    _finish(parser, commands.fit, flags.modelling())
+    _add_flags(parser, "distributions and decompositions", distributions.FLAGS)
+    _finish(parser, commands.fit, (*flags.modelling(), *distributions.FLAGS))
 
 
 def _define_stata(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from cqreg._design.design import Design
 from cqreg._design.groups import Group
 from cqreg._distributions.pooling import Pooler, Population
 from cqreg._distributions.process import (
@@ -19,6 +20,7 @@ from cqreg._distributions.process import (
     doubt_notes,
     failure_notes,
     grid_notes,
+    naming,
     pooler_of,
     population_of,
     response_of,
@@ -29,6 +31,7 @@ from cqreg._distributions.results import BesideSample, Decomposition, Distributi
 from cqreg._distributions.scenarios import Counterfactuals
 from cqreg._distributions.statistics import Reader, difference, joined
 from cqreg._effects.predictor import Predictor, Rows
+from cqreg._errors import NO_ROWS, Unidentified
 from cqreg._fit import describe
 from cqreg._fit.extras import Extra
 from cqreg._fit.solution import Note
@@ -39,6 +42,10 @@ from cqreg._support.arrays import Array, Mask, Positions
 _SAMPLE_ITSELF = (
     "These are the sample's own statistics. The model gives the distribution under any treatment "
     "that is set for everyone, by under(at=...), but not who takes which."
+)
+_OWN_LIMITS = (
+    "Each row keeps its own limit, so a difference in the groups' limits counts as composition. "
+    "kind='latent' compares them within the limits that all rows share."
 )
 
 
@@ -51,13 +58,9 @@ def fitted_distribution(
     if inference.bootstraps:
         refitting = replace(resampler, replicate=fit.replication())
         draws = bootstrap(refitting, inference.reps, inference.n_jobs, inference.progress)
-    reader, running = (
-        Reader.of(design, request.q, request.latent),
-        (inference.n_jobs, inference.progress),
-    )
-    scenarios = Counterfactuals(
-        model, fit.predictor, reader, fit.planes, draws, resampler, *running
-    )
+    reader = Reader.of(design, request.q, request.latent)
+    scenarios = Counterfactuals(model, fit.predictor, reader, fit.planes, draws, resampler)
+    scenarios = replace(scenarios, n_jobs=inference.n_jobs, progress=inference.progress)
     estimates, rows = scenarios.of_sample(), scenarios.sample.rows
     notes = [*fit.notes, *grid_notes(fit.planes, scenarios.pooler)]
     extras: list[Extra] = [Planes(fit.planes, draws, request.latent)]
@@ -78,29 +81,59 @@ def fitted_distribution(
 
 @dataclass(frozen=True)
 class _Side:
-    """One group: its `rows` in the whole sample, how it is pooled, and its `population`."""
+    """One group's `fit` and `rows`, those as a `population`, and how the fit meets its sample."""
 
-    rows: Mask
+    group: Group
+    fit: GridFit
     pooler: Pooler
+    rows: Rows
     population: Population
+    table: pd.DataFrame
+    notes: list[Note]
+
+    @classmethod
+    def of(
+        cls,
+        group: Group,
+        model: OnGrid,
+        shared: Population,
+        request: Request,
+        clusters: Positions | None,
+    ) -> _Side:
+        if clusters is not None:
+            clusters = np.unique(clusters[group.rows], return_inverse=True)[1]
+        with naming(group):
+            fit, pooler = GridFit.of(model, request, clusters), pooler_of(model, request.grid)
+        rows = fit.predictor.sample_rows(response_of(model))
+        population = _population(shared, np.flatnonzero(group.rows)[rows.present], fit, rows)
+        table, misses = beside_sample(fit, pooler, rows, population)
+        # One group need not reach a limit. The whole sample is judged for that.
+        on_limits = describe.censoring_notes(model._setup.design)
+        notes = [note for note in fit.notes if note not in on_limits]
+        return cls(
+            group,
+            fit,
+            pooler,
+            rows,
+            population,
+            table,
+            notes + grid_notes(fit.planes, pooler) + misses,
+        )
 
 
 @dataclass(frozen=True)
 class _Gap:
-    """Q(a, b) is group a's planes on group b's rows. It gives Q(0, 0), Q(0, 1) and Q(1, 1)."""
+    """Gives Q(0, 0), Q(0, 1) and Q(1, 1), where Q(a, b) is group a's planes on group b's rows."""
 
-    base: _Side
-    other: _Side
-    counterfactual: Population
+    poolers: Sequence[Pooler]
+    populations: Sequence[Population]
     reader: Reader
 
     def statistics(self, planes: Sequence[Array], weights: Array | None = None) -> Array:
         lines = []
-        sides = (self.base, self.base, self.other)
-        populations = self.base.population, self.counterfactual, self.other.population
-        for side, own, rows in zip(sides, (planes[0], *planes), populations, strict=True):
+        for k, rows in zip((0, 0, 1), self.populations, strict=True):
             drawn = None if weights is None else weights[rows.places]
-            pooled = side.pooler(own, self.reader.within_limits(rows), drawn)
+            pooled = self.poolers[k](planes[k], self.reader.within_limits(rows), drawn)
             lines.append(self.reader(pooled, checked=weights is None))
         return np.array(lines)
 
@@ -110,11 +143,12 @@ class _Replication:
     """One draw of the weights serves both groups' fits and all three pools."""
 
     gap: _Gap
-    refits: Sequence[Callable[[Array], Array]]
+    refits: Sequence[tuple[Mask, Callable[[Array], Array]]]
 
     def __call__(self, weights: Array) -> Array:
-        parts = (weights[side.rows] for side in (self.gap.base, self.gap.other))
-        planes = [refit(own / own.mean()) for refit, own in zip(self.refits, parts, strict=True)]
+        if not all(weights[rows].any() for rows, _ in self.refits):
+            raise Unidentified(NO_ROWS)
+        planes = [refit(weights[rows] / weights[rows].mean()) for rows, refit in self.refits]
         return self.gap.statistics(planes, weights)
 
 
@@ -129,82 +163,61 @@ def decomposition(
     design, inference, response = model._setup.design, request.inference, response_of(model)
     # The terms are evaluated on the whole sample, so that each means the same in both groups.
     plain = Predictor.of(design, design.regressors.names)
-    everyone = plain.sample_rows(response)
-    shared, fits, sides, own_rows = population_of(plain, response, everyone), [], [], []
-    notes, tables = [], {}
-    for group, own in zip(groups, models, strict=True):
-        codes = (
-            None if clusters is None else np.unique(clusters[group.rows], return_inverse=True)[1]
-        )
-        fit = GridFit.of(own, request, codes, f" in the group {group.label}")
-        rows, pooler = fit.predictor.sample_rows(response), pooler_of(own, request.grid)
-        population = _population(shared, np.flatnonzero(group.rows)[rows.present], fit, rows)
-        tables[group.label], misses = beside_sample(fit, pooler, rows, population)
-        found = [*fit.notes, *grid_notes(fit.planes, pooler), *misses]
-        notes += [replace(note, text=f"{group.label}: {note.text}") for note in found]
-        fits.append(fit)
-        own_rows.append(rows)
-        sides.append(_Side(group.rows, pooler, population))
-
+    shared = population_of(plain, response, plain.sample_rows(response))
+    sides = [_Side.of(*own, shared, request, clusters) for own in zip(groups, models, strict=True)]
     base, other = sides
-    ranked = replace(own_rows[1], vhat=_at_same_ranks(own_rows[1], own_rows[0]))
-    counterfactual = _population(shared, other.population.places, fits[0], ranked)
-    doubts = (
-        doubt(base.pooler, fits[0].planes, each) for each in (counterfactual, base.population)
-    )
-    notes += doubt_notes(
-        *doubts, f"the rows of {groups[1].label} under the fit of {groups[0].label}"
-    )
+    ranked = replace(other.rows, vhat=_at_same_ranks(other.rows, base.rows))
+    counterfactual = _population(shared, other.population.places, base.fit, ranked)
+    populations = base.population, counterfactual, other.population
     reader = Reader.of(design, request.q, request.latent)
-    gap, draws = _Gap(base, other, counterfactual, reader), None
-    values = gap.statistics([fit.planes for fit in fits])
+    gap = _Gap([side.pooler for side in sides], populations, reader)
+    values = gap.statistics([side.fit.planes for side in sides])
+    lines = Estimates(reader.names, values, seed=inference.seed)
     if inference.bootstraps:
-        replicate = _Replication(gap, [fit.replication() for fit in fits])
-        resampler = request.resampler(replicate, values.shape, design, clusters)
-        draws = (
-            bootstrap(resampler, inference.reps, inference.n_jobs, inference.progress) + 0 * values
-        )
-    lines = Estimates(reader.names, values, draws=draws, seed=inference.seed)
-    pools = dict(
-        zip(
-            ("base", "counterfactual", "other"),
-            (lines.take(lines=[k]) for k in range(3)),
-            strict=True,
-        )
-    )
-    estimates = joined(
-        {
-            "total": difference(pools["other"], pools["base"]),
-            "composition": difference(pools["counterfactual"], pools["base"]),
-            "structure": difference(pools["other"], pools["counterfactual"]),
-            **pools,
-        }
+        refits = [(side.group.rows, side.fit.replication()) for side in sides]
+        resampler = request.resampler(_Replication(gap, refits), values.shape, design, clusters)
+        draws = bootstrap(resampler, inference.reps, inference.n_jobs, inference.progress)
+        lines = replace(lines, draws=draws + 0 * values)
+    before, between, after = (lines.take(lines=[k]) for k in range(3))
+    parts = {"total": difference(after, before), "composition": difference(between, before)}
+    parts |= {"structure": difference(after, between)}
+    parts |= {"base": before, "counterfactual": between, "other": after}
+
+    notes = describe.censoring_notes(design) if model._traits.censoring else []
+    for side in sides:
+        notes += [
+            n if n in base.notes and n in other.notes else _of(side.group, n) for n in side.notes
+        ]
+    own, of_base = (doubt(base.pooler, base.fit.planes, each) for each in populations[1::-1])
+    notes += doubt_notes(
+        own, of_base, f"the rows of {groups[1].label}, fitted as {groups[0].label}"
     )
     notes += failure_notes(lines) + reader.limit_notes(values, design.limits)
+    if not request.latent and any(np.ndim(limit) for _, limit in design.limits.sides):
+        notes.append(Note(_OWN_LIMITS))
+    notes, nobs = list(dict.fromkeys(notes)), len(base.rows) + len(other.rows)
+    table = pd.concat([side.table.add_prefix(f"{side.group.label}: ") for side in sides], axis=1)
+    facts = [*_gap_facts(design, base, other).items(), *request.facts(clusters)]
+    described = facts, notes, inference.cov_type, nobs, clusters, None, [BesideSample.of(table)]
+    estimates = with_warnings(joined(parts), notes)
+    return Decomposition(table_record("Decomposition", estimates, *described), model)
 
-    sizes = [len(rows) for rows in own_rows]
-    facts = dict(
-        describe.facts(design, replace(fits[0].solution, controls=None), design.whole.nobs)
-    )
-    if sum(sizes) < design.whole.nobs:
-        facts["Observations"] = (
-            f"{sum(sizes):,} ({design.whole.nobs - sum(sizes):,} more are in neither group's fit)"
-        )
-    if controls := fits[0].solution.controls:
-        facts["First stage"] = f"{controls.method._label}, in each group"
-    gap_fact = " less ".join(f"{groups[k].label} ({sizes[k]:,} rows)" for k in (1, 0))
-    described = [
-        ("Gap", gap_fact),
-        ("Model", fits[0].solution.title),
-        *facts.items(),
-        *request.facts(clusters),
-    ]
-    table = pd.concat([each.add_prefix(f"{label}: ") for label, each in tables.items()], axis=1)
-    record = table_record(
-        "Decomposition", with_warnings(estimates, notes), described, notes, inference.cov_type,
-        sum(sizes), clusters, extras=[BesideSample.of(table)],
-    )  # fmt: skip
-    return Decomposition(record, model)
+
+def _of(group: Group, note: Note) -> Note:
+    return replace(note, text=f"{group.label}: {note.text}")
+
+
+def _gap_facts(design: Design, base: _Side, other: _Side) -> dict[str, str]:
+    solution, nobs = base.fit.solution, len(base.rows) + len(other.rows)
+    sizes = (f"{side.group.label} ({len(side.rows):,} rows)" for side in (other, base))
+    facts = {"Gap": " less ".join(sizes), "Model": solution.title}
+    facts |= describe.facts(design, replace(solution, controls=None), design.whole.nobs)
+    if left_out := design.whole.nobs - nobs:
+        facts["Observations"] = f"{nobs:,} ({left_out:,} more are in neither group's fit)"
+    if solution.controls:
+        terms = ", ".join(solution.names[k] for k in solution.control_terms)
+        facts["First stage"] = f"{solution.controls.method._label}; each group has its own {terms}"
+    return facts
 
 
 def _population(shared: Population, places: Positions, fit: GridFit, rows: Rows) -> Population:

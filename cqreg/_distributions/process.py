@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design.design import Design
+from cqreg._design.groups import Group
 from cqreg._design.limits import Limits
 from cqreg._distributions.pooling import (
     NEAREST,
@@ -25,7 +27,13 @@ from cqreg._distributions.pooling import (
 from cqreg._distributions.statistics import DECILES, Reader
 from cqreg._effects.predictor import Predictor, Rows
 from cqreg._effects.responses import Response
-from cqreg._errors import ConvergenceWarning, NotIdentifiedError, SpecificationWarning, warn
+from cqreg._errors import (
+    ConvergenceWarning,
+    CQRegError,
+    NotIdentifiedError,
+    SpecificationWarning,
+    warn,
+)
 from cqreg._fit import describe
 from cqreg._fit.clusters import cluster_notes
 from cqreg._fit.extras import Extra
@@ -100,16 +108,14 @@ class GridFit:
     notes: tuple[Note, ...]
 
     @classmethod
-    def of(
-        cls, model: OnGrid, request: Request, clusters: Positions | None, where: str = ""
-    ) -> GridFit:
+    def of(cls, model: OnGrid, request: Request, clusters: Positions | None) -> GridFit:
         design, inference = model._setup.design, request.inference
         solution = model._on_grid(Quantiles(grid_levels(request.grid), True), inference, clusters)
         width = len(solution.names) - solution.n_ancillary
         if np.isnan(values := solution.values[:, :width]).all():
             raise NotIdentifiedError(
-                f"The model of {design.outcome_name!r} is not identified at any level of the grid"
-                f"{where}. fit() says why at any one of them."
+                f"The model of {design.outcome_name!r} is not identified at any level of the grid. "
+                "fit() says why at any one of them."
             )
         regressors = (
             design.regressors.matrix if solution.regressors is None else solution.regressors
@@ -119,7 +125,7 @@ class GridFit:
         first_stage, notes = record_first_stage(design, solution, clusters)
         notes += [note for note in solution.notes if note.q is None]
         notes += _level_notes(solution.notes, request.grid)
-        notes += _support_notes(design, solution, inference, clusters)
+        notes += support_notes(design, solution, inference, clusters)
         planes = as_planes(values, nulls, sizes)
         return cls(model, solution, planes, sizes, first_stage, tuple(notes))
 
@@ -154,9 +160,17 @@ class _Replication:
         return planes
 
 
+@contextmanager
+def naming(group: Group) -> Iterator[None]:
+    """Say in any error which group's fit raised it."""
+    try:
+        yield
+    except CQRegError as error:
+        raise type(error)(f"In the group {group.label}: {error}") from None
+
+
 def response_of(model: Fitted) -> Response:
-    """That of the pooled outcome. Under selection it is the latent one, which every row has."""
-    return model._responses["latent" if model._traits.selection else "censored"]
+    return model._responses["censored"]
 
 
 def pooler_of(model: OnGrid, grid: int) -> Pooler:
@@ -248,7 +262,7 @@ def grid_notes(planes: Array, pooler: Pooler) -> list[Note]:
     return [Note(text, SpecificationWarning if doubtful else None)]
 
 
-def _support_notes(
+def support_notes(
     design: Design, solution: Solution, inference: Inference, clusters: Positions | None
 ) -> Iterator[Note]:
     """Those of `fit` on terms that few rows or clusters decide, once for all levels."""

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,14 @@ import pandas as pd
 from cqreg._catalogue import pickled
 from cqreg._distributions.process import OnGrid, failure_notes, with_warnings
 from cqreg._distributions.scenarios import Counterfactuals
-from cqreg._distributions.statistics import DECILES, Reader, Statistics, difference, joined
+from cqreg._distributions.statistics import (
+    DECILES,
+    Reader,
+    Statistics,
+    difference,
+    joined,
+    quantile_name,
+)
 from cqreg._effects.marginal import DYDX
 from cqreg._errors import CQRegError, DataError
 from cqreg._fit.extras import Extra
@@ -30,7 +37,7 @@ from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Row, Table
 from cqreg._results import advice
 from cqreg._results.base import Fitted
-from cqreg._results.coefficients import Coefficients
+from cqreg._results.coefficients import EstimateTable
 from cqreg._results.margins import MarginalEffects
 from cqreg._saving import archive, documents, schema
 from cqreg._saving.kinds import Fields, Many, Numbers, Optional, require
@@ -43,7 +50,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_Kind = TypeVar("_Kind", bound="Unconditional")
 PARTS = ("total", "composition", "structure")
 
 
@@ -89,12 +95,12 @@ schema.store(
 )
 
 
-class Unconditional(Coefficients):
+class Unconditional(EstimateTable):
     """Statistics of the outcome's unconditional distribution. Intervals are percentile ones by
     default, as normal ones cover too little near a limit."""
 
     _estimates: Statistics
-    _heading = "estimate"
+    _quantity, _heading = "Statistic", "estimate"
     _extras: ClassVar[tuple[type[Extra], ...]] = ()
     _advice = advice.ESTIMATES | by_name(
         {
@@ -105,7 +111,7 @@ class Unconditional(Coefficients):
     )
 
     def __init__(self, record: Record, model: Fitted) -> None:
-        super().__init__(Statistics.of(record.estimates))
+        super().__init__(Statistics.of(record.estimates), record.title, record.facts)
         self._record, self._model = record, model
 
     @classmethod
@@ -176,8 +182,9 @@ class Unconditional(Coefficients):
     def __reduce__(self) -> tuple[object, ...]:
         return pickled(self._saved(), type(self._model), type(self))
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
+    @property
+    def _origin(self) -> Unconditional:
+        return self
 
     def _saved(self) -> Saved:
         return Saved(self._model._saved(), documents.public_name(type(self)), self._record)
@@ -278,6 +285,8 @@ class DistributionStatistics(Unconditional):
             for each in (self, other)
         ]
         facts = {"Scenario": f"({sides[0]}) less ({sides[1]})"}
+        if self._model._setup.specification != other._model._setup.specification:
+            facts["Less that of"] = repr(other._model).strip("<>")
         estimates = difference(self._estimates, other._estimates)
         notes = [Note(text) for _, text in other._record.notes]
         return self._derived("Difference of distributions", estimates, facts, notes)
@@ -306,6 +315,13 @@ class DistributionStatistics(Unconditional):
     def equality_test(self) -> HypothesisTest:  # type: ignore[override]
         """Wald test that the estimate is the same at every quantile."""
         return hypotheses.equality(self._estimates.by_quantile(self._subject))
+
+    def interquantile(self, lower: float = 0.1, upper: float = 0.9) -> DistributionStatistics:
+        """The `upper` quantile less the `lower`, both of which must be among those reported."""
+        ends = [quantile_name(checks.share("q", q)) for q in (upper, lower)]
+        high, low = (self._estimates.take(self._positions(name)) for name in ends)
+        spread = difference(high, replace(low, names=high.names))
+        return self._derived(self._title, replace(spread, names=("-".join(ends),)), {})
 
     def plot(  # type: ignore[override]
         self,

@@ -9,7 +9,6 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
 
 from cqreg._design import columns as cols
 from cqreg._design.design import Design
@@ -43,7 +42,7 @@ from cqreg._inference.estimates import Estimates
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing
-from cqreg._support.threads import on_threads, serial_blas
+from cqreg._support.threads import on_threads, serial_blas, worker_count
 
 # A marginal effect moves its variable by this share of a standard deviation each way.
 _STEP = 0.1
@@ -102,7 +101,7 @@ class Counterfactuals:
                 weights[outside] = apart.row_weights(b) if resample else 1.0
             return self.reader(self.pooler(draws[b], rows, ratios * weights)) + 0 * values
 
-        workers = effective_n_jobs(self.n_jobs) if len(ratios) * len(self.planes) > 2e5 else 1
+        workers = worker_count(self.n_jobs) if len(ratios) * len(self.planes) > 2e5 else 1
         lines = []
         with serial_blas(), progress_bar(len(draws), self.progress and None, "pooling") as advance:
             for line in on_threads(one, range(len(draws)), workers):

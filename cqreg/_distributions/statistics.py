@@ -11,6 +11,7 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
 from cqreg._distributions.pooling import Pooled, Population
+from cqreg._errors import CQRegError
 from cqreg._fit.solution import Note
 from cqreg._inference.estimates import Estimates
 from cqreg._support import checks
@@ -129,7 +130,8 @@ class Statistics(Estimates):
 
     def by_quantile(self, name: str, part: str | None = None) -> Statistics:
         """The quantiles alone, as one `name` with a line for each."""
-        places = self.places()[part]
+        if (places := self.places().get(part)) is None:
+            raise CQRegError("These estimates have no quantiles to plot or to test over.")
         own = self.take(list(places.values()))
         draws = None if own.draws is None else own.draws.transpose(0, 2, 1)
         turned = replace(own, names=(name,), values=own.values.T, draws=draws)

@@ -45,6 +45,8 @@ RESULTS = ESTIMATES | by_name(
         "anderson_rubin basmann basmann_f wooldridge_overid centered_j_stat": "overid_test() tests "
         "the surplus instruments.",
         "load": "cqreg.load(path) reads what save(path) wrote.",
+        "fit_distribution decompose under": "The model has fit_distribution() and decompose(), if "
+        "it estimates every conditional quantile: start from res.model.",
         "remove_data": "Predictions and effects need the sample. To keep only the estimates, "
         "keep tidy() and cov_params().",
         "initialize": "Results are complete as model.fit() returns them.",

@@ -10,6 +10,7 @@ import numpy as np
 
 from cqreg._design.groups import Group
 from cqreg._distributions.pooling import as_planes, typical_sizes
+from cqreg._distributions.process import naming
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Note, Solution
@@ -77,8 +78,10 @@ class GridModel(QuantileModel[OptionsT], Distributional[OptionsT]):
 
     def _in_groups(self: _Self, groups: Sequence[Group]) -> Sequence[_Self]:
         """A group gets every control that either one needs, as a row brings all its controls."""
-        models = super()._in_groups(groups)
-        added = {name for model in models for name in model._controlled.added}
+        models, added = super()._in_groups(groups), set[str]()
+        for group, model in zip(groups, models, strict=True):
+            with naming(group):
+                added.update(model._controlled.added)
         for model in models:
             if set(model._controlled.added) != added:
                 model._controlled = model._controlled.adding(added)

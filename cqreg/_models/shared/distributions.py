@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cqreg._design.groups import Group, GroupSetup, two_groups
 from cqreg._distributions.fitting import decomposition, fitted_distribution
-from cqreg._distributions.process import Request
+from cqreg._distributions.process import Request, naming
 from cqreg._distributions.results import Decomposition, Distribution, DistributionStatistics
 from cqreg._distributions.statistics import DECILES
 from cqreg._effects.predictor import Rows
@@ -55,7 +55,11 @@ class Distributional(Model[OptionsT]):
 
     def _in_groups(self: _Self, groups: Sequence[Group]) -> Sequence[_Self]:
         """The same model in each group."""
-        return [self._on(GroupSetup.of(self._setup, group), self._options) for group in groups]
+        models = [self._on(GroupSetup.of(self._setup, group), self._options) for group in groups]
+        for group, model in zip(groups, models, strict=True):
+            with naming(group):
+                model._check()
+        return models
 
     def fit_distribution(
         self,
