@@ -62,7 +62,7 @@ def _with_long_integers(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
         values = source[name]
         typed = isinstance(values, np.ndarray | pd.Series) or np.isscalar(values)
         if not typed and is_long(frame[name]):
-            listed = values.to_pylist() if hasattr(values, "to_pylist") else values
+            listed = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
             frame[name] = pd.Series(listed, frame.index, object)
     return frame
 
@@ -158,7 +158,9 @@ def plain(series: pd.Series, name: str, *, labels: bool = False) -> Column:
     dtype = series.dtype
     if dtype.kind in "fiub":
         exact = dtype.kind == "b" or (labels and dtype.kind != "f")
-        whole = np.uint64 if exact and dtype.kind == "u" and (series >= 2**63).any() else np.int64
+        whole = (
+            np.uint64 if dtype.kind == "u" and len(series) and int(series.max()) >> 63 else np.int64
+        )
         target = (bool if dtype.kind == "b" else whole) if exact else np.float64
         return series.to_numpy(dtype=target, copy=True)
     if dtype.kind in "mM":

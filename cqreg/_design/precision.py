@@ -41,7 +41,7 @@ def factorise_stored(
     moved = {
         name: column + unit * random.uniform(-0.5, 0.5, n)
         for name, column in columns.items()
-        if name in numbers and (unit := _last_place(column)) is not None
+        if name in numbers and (unit := last_place(column)) is not None
     }
     if moved:
         with suppress(CQRegError):  # A moved value may fall outside the bins of a factor.
@@ -65,11 +65,11 @@ def hiding_a_constant(equation: Equation, columns: Columns) -> dict[str, Column]
         encoder.names[k]: matrix[k] - relation @ matrix
         for relation in null[null[:, 0] != 0]
         for k in np.flatnonzero(relation)[-1:]
-        if _last_place(matrix[k]) is not None
+        if last_place(matrix[k]) is not None
     }
 
 
-def _last_place(column: Column) -> Array | None:
+def last_place(column: Column) -> Array | None:
     """The unit to which each value was rounded. None if the column is exact or in double."""
     if column.dtype != np.float64:
         return None

@@ -99,6 +99,16 @@ class _Option(Kind):
         return _registry.rebuild(stored) if isinstance(stored, dict) else stored
 
 
+class _LeftOut(Many):
+    """A dict, as pairs of key and value."""
+
+    def write(self, value: object) -> object:
+        return super().write(list(typed(value, dict).items()))
+
+    def read(self, stored: object, sizes: Sizes) -> object:
+        return dict(typed(super().read(stored, sizes), tuple))
+
+
 def _whole_sample(
     columns: dict[str, Column], index: pd.Index, context: dict[str, object], **dropped: int
 ) -> Sample:
@@ -142,6 +152,7 @@ _SAMPLE = Fields(
     constants=("context", ByName(Kind())),
     n_missing=COUNT,
     n_singletons=COUNT,
+    left_out=Added(_LeftOut(Pair(Many(TEXT), Numbers(None, codes="i"))), []),
 )
 _CURVE = Fields(
     Curve,
@@ -169,6 +180,7 @@ _LINKS = Fields(
     unseen=Many(TEXT),
     doubts=ByName(TEXT),
     columns=ByName(COLUMN),
+    unfinished=Added(FLAG, False),
 )
 _SETUP = Fields(
     Setup,
@@ -182,6 +194,7 @@ _SETUP = Fields(
     fit_reads_links=FLAG,
     dependent_in_first_stage=FLAG,
     first_release=FLAG,
+    earlier_coding=Added(FLAG, True),
 )
 
 # The fit.

@@ -87,3 +87,16 @@ def test_heckman_without_an_excluded_variable_warns():
     model = cqreg.heckman("y ~ x + z", HECKMAN.data, selection="s ~ x + z")
     with pytest.warns(SpecificationWarning, match="only normality identifies"):
         HECKMAN.run(model)
+
+
+@pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_dummy_that_ensures_selection_leaves_the_likelihood_no_maximum(seed):
+    random = np.random.default_rng(seed)
+    x, z, v, e = random.standard_normal((4, N))
+    sure = 1.0 * (random.random(N) < 0.08)
+    data = {"x": x, "z": z, "sure": sure, "s": (x + z + v > 0) | (sure == 1)}
+    data["y"] = x + sure + 0.8 * v + 0.6 * e
+    model = cqreg.heckman("y ~ x + sure", data, selection="s ~ x + z + sure")
+    with pytest.warns(cqreg.ConvergenceWarning, match="'sure' kept moving"):
+        assert model.fit(method="mle").diagnostics["status"].item() == "not converged"

@@ -16,6 +16,7 @@ CODES = {
     "negative": lambda k: k - LONG,
     "hash": lambda k: k.astype("uint64") + np.uint64(2**63 - 20),
     "nullable hash": lambda k: (k.astype("uint64") + np.uint64(2**64 - 99)).astype("UInt64"),
+    "unsigned": lambda k: (k + LONG).astype("UInt64"),
     "objects": lambda k: k.astype(object) + LONG,
     "25 digits": lambda k: k.astype(object) + 10**24,
     "decimal": lambda k: k.astype(object).map(lambda v: Decimal(v + LONG)),
@@ -97,7 +98,8 @@ def test_singletons_predict_nan(case, factors, tmp_path):
     results = case.run(case.model(data, "x + g", absorb=factors))
     expected = results.predict().reindex(data.index)
     assert expected[:2].isna().all()
-    for fit in (results,):
+    results.save(tmp_path / "fit.cqreg")
+    for fit in (results, cqreg.load(tmp_path / "fit.cqreg")):
         assert_allclose(fit.predict(data), expected, atol=1e-8)
         assert fit.predict(data[:2].astype({"firm": float})).isna().all()
         with pytest.raises(cqreg.DataError, match="has not seen"):
@@ -123,3 +125,12 @@ def test_a_level_that_is_never_selected_predicts_nan():
     data = HECKMAN.data.assign(g=lambda f: f["g"].mask((f["s"] == 0) & (f.index < 30), "out"))
     results = HECKMAN.fit(data, "x + g", selection="s ~ x + z")
     assert results.predict(data).isna().equals(data["g"] == "out")
+
+
+@pytest.mark.parametrize(("package", "table"), [("polars", "DataFrame"), ("pyarrow", "table")])
+def test_other_tables_keep_long_integers_beside_a_gap(package, table):
+    data = QUANTREG.data
+    columns = {"y": data["y"], "x": data["x"], "firm": [None, *(data["firm"][1:] + LONG).tolist()]}
+    results = cqreg.quantreg("y ~ x | firm", getattr(pytest.importorskip(package), table)(columns))
+    effects = results.fit(cov_type="none").absorbed_effects["firm"]
+    assert list(effects.index) == [LONG + k for k in range(40)]

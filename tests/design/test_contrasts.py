@@ -1,11 +1,12 @@
 """Interactions beside absorbed effects get the coefficients that they would beside dummies."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -53,18 +54,21 @@ def panel(seed, firms=24):
 
 
 def fit(formula, data, model=cqreg.quantreg, **options):
-    return model(formula, data, weights="w", **options).fit(0.43, cov_type="none")
+    built = model(formula, data, weights="w", **options)
+    uncorrected = {"bias_correction": None} if isinstance(built, cqreg.MMQReg) else {}
+    return built.fit(0.43, cov_type="none", **uncorrected)
 
 
 def plain_names(params):
     return params.rename(lambda name: name.replace("[T.", "["))
 
 
-@settings(max_examples=25)
+@pytest.mark.parametrize("model", [cqreg.QuantReg, cqreg.MMQReg, cqreg.RIFReg])
+@settings(max_examples=12, phases=[Phase.generate])
 @given(st.sampled_from(CODINGS), st.sampled_from(list(INTERACTIONS)), st.integers(0, 999))
-def test_absorbing_equals_dummies(coding, interaction, seed):
+def test_absorbing_equals_dummies(model, coding, interaction, seed):
     data, term, margin = panel(seed), interaction.format(coding), INTERACTIONS[interaction]
-    absorbed = fit(f"y ~ z + {term} | firm + year", data)
+    absorbed = fit(f"y ~ z + {term} | firm + year", data, model.from_formula)
     # The dummies' model is collinear with the margin in it, so it is given as columns.
     terms = " + ".join(filter(None, [margin, coding, term]))
     wide = cqreg.quantreg(f"y ~ {terms}", data)
@@ -72,7 +76,7 @@ def test_absorbing_equals_dummies(coding, interaction, seed):
     columns = pd.DataFrame(wide.exog, columns=wide.exog_names)[own]
     effects = pd.get_dummies(data[["firm", "year"]].astype(str), drop_first=True, dtype=float)
     exog = pd.concat([data["z"], columns, effects.assign(const=1.0)], axis=1)
-    dummies = cqreg.QuantReg(data["y"], exog, weights=data["w"]).fit(0.43, cov_type="none")
+    dummies = model(data["y"], exog, weights=data["w"]).fit(0.43, cov_type="none")
     expected = plain_names(dummies.params[["z", *own]])
     found = plain_names(absorbed.params)
     assert sorted(found.index) == sorted(expected.index)
@@ -114,3 +118,12 @@ def test_cells_of_two_factors_lose_the_cell_of_both_bases():
 def test_a_base_that_is_not_in_the_sample(formula):
     with pytest.raises(cqreg.FormulaError, match=r"base level 2003 .* 'year' has 2000, 2001, 2002"):
         cqreg.quantreg(formula.format("C(year, Treatment(2003))"), panel(0), subset="year < 2003")
+
+
+def test_a_fit_saved_in_format_2_keeps_its_first_year_until_it_is_fitted_again():
+    saved = cqreg.load(Path(__file__).with_name("event_study.cqreg"))
+    assert_allclose(saved.params, [0.343, 1.821, 2.991, 4.504], atol=1e-9)
+    rows = pd.DataFrame({"firm": 1, "treated": 1, "year": range(2000, 2005)})
+    assert_allclose(saved.predict(rows), saved.fittedvalues[5:10])
+    again = saved.model.fit(0.43, cov_type="none")
+    assert_allclose(again.params, np.array([0, 0.343, 1.821, 4.504]) - 2.991, atol=1e-9)

@@ -121,3 +121,10 @@ def test_a_cubic_in_calendar_time_is_not_collinear(step):
     data = pd.DataFrame({"t": t, "y": np.random.default_rng(0).standard_normal(100)})
     for frame in (data, stored(data, "single")):
         assert len(cqreg.quantreg("y ~ t + I(t**2) + I(t**3)", frame).exog_names) == 4
+
+
+@pytest.mark.parametrize("how", STORES)
+def test_an_outcome_that_the_regressors_add_up_to(how):
+    data = stored(with_columns(QUANTREG.data, 0), how)
+    with pytest.raises(cqreg.DataError, match="fit 'bigger' exactly"):
+        cqreg.tobit("bigger ~ big + small", data).fit()

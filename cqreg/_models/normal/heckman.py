@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -140,6 +141,8 @@ class Heckman(SelectionModel[ConventionOptions]):
             check = self._check_at(problem, steps, clusters)
             corrects = _corrects(steps) or _corrects(estimate)
             notes += _assumption_notes(check) if corrects else check.notes_on_errors(inference)
+        else:  # What predicts selection perfectly leaves the joint likelihood without a maximum.
+            estimate = replace(estimate, drift=steps.drift)
         if not joint and abs(estimate.values[-2]) > 1 - 1e-9:
             notes.append(Note("The two-step rho lay outside [-1, 1] and was cut back to it."))
         selection = design.whole.regressors.names

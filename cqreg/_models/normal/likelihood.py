@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._design.design import Design
+from cqreg._design.precision import last_place
 from cqreg._errors import OK, ConvergenceWarning, DataError
 from cqreg._fit.extras import Extra
 from cqreg._fit.options import Inference
@@ -63,7 +64,8 @@ def standardised_outcome(design: Design) -> tuple[Whitened, Array, Array, float]
     shift = regressors.least_squares(design.outcome, design.weights)
     rest = design.outcome - shift @ regressors.rows
     unit = float(np.sqrt(weighted.mean(rest**2, design.weights)))
-    if unit <= 1e-12 * np.abs(design.outcome).max():
+    stored = last_place(design.outcome)
+    if unit <= (1e-12 * np.abs(design.outcome).max() if stored is None else stored.max()):
         raise DataError(
             f"The regressors fit {design.outcome_name!r} exactly, so its errors have no "
             "distribution to estimate. Look for a regressor that is computed from the outcome."

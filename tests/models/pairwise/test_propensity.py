@@ -91,3 +91,10 @@ def test_a_varying_scale_sends_ahn_powell_to_chen_khan_which_finds_the_slopes():
 def test_chen_khan_warns_where_noise_passes_for_curvature():
     with pytest.warns(cqreg.SpecificationWarning, match="too slight for the noise"):
         fitted(SCALES["slightly curved (spread)"], 4000, cqreg.chen_khan)
+
+
+def test_the_kernels_bandwidth_keeps_its_column_without_a_kernel():
+    series, kernel = fitted(WAGE).diagnostics, fitted(WAGE, propensity="kernel").diagnostics
+    assert list(series.columns) == list(kernel.columns)
+    assert np.isnan(series["propensity_bandwidth"].item())
+    assert kernel["propensity_bandwidth"].item() > 0
