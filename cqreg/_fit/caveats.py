@@ -15,7 +15,7 @@ from cqreg._inference.estimates import Caveat
 
 _QUOTED = re.compile(r"(?<![\w=])'[^']*'")
 _PARTICULARS = re.compile(rf"{_QUOTED.pattern}|\([^)]*\)|\b[Aa]t q\b|and \d+ more|[^A-Za-z\s]")
-_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z'])")
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z'0-9])")
 _OPENING_WORDS = 4
 # No estimate at all is graver than a doubtful one.
 _GRAVEST = NotIdentifiedWarning, WeakInstrumentWarning

@@ -27,7 +27,7 @@ from cqreg._report.table import (
 from cqreg._report.terms import Terms, matching, require_matches
 
 OUTCOME, ABSORBED, FIRST_STAGE, ERRORS = "Outcome", "Absorbed: ", "First-stage F", "Errors"
-PSEUDO_R2, MEAN = "Pseudo R-squared", "Mean of outcome"
+PSEUDO_R2, MEAN = "Pseudo R-squared", "Outcome mean"
 YES, NO = Cell("Yes"), Cell("No")
 
 # In their order, whichever fit is the first to have one, with maketables' short names.
@@ -120,7 +120,8 @@ def _without_variable(name: str) -> str:
 
 
 def _place(name: str) -> int:
-    places = (k for k, start in enumerate(_KNOWN) if name.startswith(start))
+    kind = name.partition(": ")[0]
+    places = (k for k, known in enumerate(_KNOWN) if known.removesuffix(": ") == kind)
     return next(places, len(_KNOWN) + (name == ERRORS))
 
 

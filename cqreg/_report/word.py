@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # In points: the sizes of type, of which a wide table takes a smaller, a cell's margins, and the
 # page between its own.
 _SIZES, _MARGINS, _PAGE = (10, 9, 8), 12, 468
-_WIDEST_LABEL, _WIDEST_TITLE = 30, 14
+_WIDEST_LABEL, _WIDEST_TITLE, _SPARE = 30, 14, 1.25
 # In eighths of a point.
 _THICK, _THIN = 8, 4
 
@@ -90,6 +90,8 @@ def _length(text: str) -> float:
 
 def _add_table(document: Document, table: Table, size: int) -> None:
     widths, n_header = _widths(table, size), len(table.header)
+    # Spare room goes to the columns, as a reader without the font gets a wider one.
+    widths = [width * min(_PAGE / sum(widths), _SPARE) for width in widths]
     made = document.add_table(n_header + len(table.rows), len(widths))
     made.autofit = False
     for column, width in zip(made.columns, widths, strict=True):

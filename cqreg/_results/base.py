@@ -208,7 +208,7 @@ class Results(Familiar):
             columns = (sample_column(name, setup.sample, setup.source, "over") for name in names)
             groups = pd.DataFrame(dict(zip(names, (c.array for c in columns), strict=True)))
         effects = marginal_effects(self._equation(response), at, variables, measure, groups)
-        return effects_table(effects, self._record, response.label, at, self)
+        return effects_table(effects, self._record, response.label, at, names, self)
 
     def exogeneity_test(self) -> HypothesisTest:
         """Wald test that the control terms are zero, at every quantile fitted."""

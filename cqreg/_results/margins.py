@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from cqreg._effects.marginal import DYDX, Effects
 from cqreg._fit.record import Record
@@ -25,14 +25,19 @@ class MarginalEffects(EstimateTable):
 
 
 def effects_table(
-    effects: Effects, record: Record, effect_on: str, at: object, source: object
+    effects: Effects,
+    record: Record,
+    effect_on: str,
+    at: object,
+    over: Sequence[str],
+    source: object,
 ) -> MarginalEffects:
     known = dict(record.facts)
     facts = (
         ("Model", record.title),
         ("Outcome", known["Outcome"]),
         ("Effect on", effect_on),
-        ("Evaluated", _where(effects.n_rows, record.nobs, at)),
+        ("Evaluated", _where(effects.n_rows, record.nobs, at, over)),
         ("Inference", known["Inference"]),
     )
     measure, sample = effects.measure, sample_statistics(record)
@@ -40,10 +45,12 @@ def effects_table(
     return table._as(measure.quantity, measure.heading, source)
 
 
-def _where(n_rows: int, nobs: int, at: object) -> str:
+def _where(n_rows: int, nobs: int, at: object, over: Sequence[str]) -> str:
     rows = "the sample"
     if n_rows < nobs:
         rows = f"the {n_rows:,} rows in which every regressor is known"
+    if over:
+        rows = f"each group of {' and '.join(over)} in {rows}"
     if isinstance(at, Mapping):
         held = ", ".join(f"{name} = {value}" for name, value in at.items())
         return f"averaged over {rows}, with {held}" if at else f"averaged over {rows}"

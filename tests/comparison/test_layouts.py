@@ -30,7 +30,7 @@ def panels(fits):
 
 def test_one_term_has_a_row_for_each_fit(fits):
     frame = cqreg.compare(fits, term="d", decimals=5, stats=["N", "mean"]).as_frame()
-    assert list(frame.columns) == ["q = 0.4", "q = 0.6", "Observations", "Mean of outcome"]
+    assert list(frame.columns) == ["q = 0.4", "q = 0.6", "Observations", "Outcome mean"]
     for k, (name, res) in enumerate(fits.items()):
         mean = np.average(DATA[name], weights=DATA["w"])
         assert list(frame.loc[name]) == [
