@@ -12,6 +12,7 @@ from benchmarks.replicate import (
     clusters,
     coverage,
     cqiv_2015,
+    distributions,
     engel,
     first_stages,
     guide,
@@ -44,6 +45,7 @@ STUDIES = {
     "clusters": clusters.study,
     "ivqr": ivqr.study,
     "absorbed": absorbed.study,
+    "distributions": distributions.study,
 }
 
 

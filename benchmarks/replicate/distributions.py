@@ -18,7 +18,7 @@ import cqreg
 from benchmarks.output import Exhibits
 from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, covers
 
-GRID, REPS, SAMPLES = 50, 100, 100
+GRID, REPS = 50, 100
 _MANY, _SPAN = 10**6, ["mean", "min", "max"]
 Random = np.random.Generator
 _mroz, _cps = cache(cqreg.datasets.load_mroz), cache(cqreg.datasets.load_cps)
@@ -105,6 +105,7 @@ class Case:
     options: Mapping[str, Any] = field(default_factory=dict)
     cluster: str | None = None
     model: str = "cqiv"
+    samples: int = 100
 
     def truths(self, many: int) -> dict[str, pd.Series]:
         def true(*arguments: int, **held: float) -> pd.Series:
@@ -155,7 +156,7 @@ CASES = {
     "Limits by row, interacted control": Case(
         durations, 800, "y ~ 1 | d ~ z", (0, 1), {"right": "top", "control": "vhat + vhat:d"}
     ),
-    "Binary treatment, ivqr": Case(treatment, 600, _SPENDING, (0, 1), model="ivqr"),
+    "Binary treatment, ivqr": Case(treatment, 600, _SPENDING, (0, 1), model="ivqr", samples=60),
 }
 
 
@@ -195,5 +196,5 @@ def study(simulator: Simulator) -> Exhibits:
     for label in simulator.chosen("case", CASES):
         case = CASES[label]
         trial = partial(_trial, case, case.truths(_MANY // (100 if simulator.quick else 1)), reps)
-        lines += _lines(label, simulator.repeat(f"distributions: {label}", trial, SAMPLES))
+        lines += _lines(label, simulator.repeat(f"distributions: {label}", trial, case.samples))
     yield "distributions", pd.DataFrame(lines)

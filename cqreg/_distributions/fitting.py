@@ -166,7 +166,7 @@ def decomposition(
     shared = population_of(plain, response, plain.sample_rows(response))
     sides = [_Side.of(*own, shared, request, clusters) for own in zip(groups, models, strict=True)]
     base, other = sides
-    ranked = replace(other.rows, vhat=_at_same_ranks(other.rows, base.rows))
+    ranked = replace(other.rows, vhat=_at_same_ranks(other, base))
     counterfactual = _population(shared, other.population.places, base.fit, ranked)
     populations = base.population, counterfactual, other.population
     reader = Reader.of(design, request.q, request.latent)
@@ -229,7 +229,7 @@ def _population(shared: Population, places: Positions, fit: GridFit, rows: Rows)
     return Population(regressors, shared.weights[picked], shared.limits[picked], places)
 
 
-def _at_same_ranks(rows: Rows, base: Rows) -> Array:
+def _at_same_ranks(other: _Side, base: _Side) -> Array:
     """For each of a group's controls, the base group's value at the same rank.
 
     A control stands for the rank of a row's unobservable in its own first stage. A residual's
@@ -241,11 +241,14 @@ def _at_same_ranks(rows: Rows, base: Rows) -> Array:
         shares = np.bincount(places, weights) / weights.sum()
         return values, places, np.cumsum(shares) - shares / 2
 
-    moved = np.empty(rows.vhat.shape)
-    for line, own, theirs in zip(moved, rows.vhat, base.vhat, strict=True):
-        (_, places, shares), (values, _, levels) = (
-            ranks(own, rows.weights),
-            ranks(theirs, base.weights),
-        )
+    def ranked(side: _Side) -> dict[str, tuple[Array, Positions, Array]]:
+        """By name, as the groups may have added their controls in another order."""
+        controls, design = side.fit.solution.controls, side.fit.model._setup.design
+        names = [own[0] for own in controls.variables(design).names] if controls else []
+        return {n: ranks(v, side.rows.weights) for n, v in zip(names, side.rows.vhat, strict=True)}
+
+    own, moved = ranked(other), np.empty(other.rows.vhat.shape)
+    for line, (name, (values, _, levels)) in zip(moved, ranked(base).items(), strict=True):
+        _, places, shares = own[name]
         line[:] = np.interp(shares, levels, values)[places]
     return moved
