@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from cqreg._design.clusters import split_ways
+from cqreg._design.columns import distinct
 from cqreg._design.design import Design
 from cqreg._errors import (
     NotIdentifiedError,
@@ -124,6 +126,21 @@ def _diagnostics(lines: Sequence[Mapping[str, str | float]], failed: Array) -> d
     return {**columns, "failed_reps": failed}
 
 
+def _collinearity_advice(design: Design, null: Array) -> str:
+    """Another base helps only if each relation among several columns involves a dummy."""
+    block = design.regressors
+    dummies = [
+        "[T." in name or distinct(column, 3) == 2
+        for name, column in zip(block.names, block.matrix, strict=True)
+    ]
+    if all(any(compress(dummies, line)) for line in null if np.count_nonzero(line) > 1):
+        return (
+            ", as when a factor's base level lies at the limit. Choose another base, as in "
+            "C(group, contr.treatment(base='b')), or merge levels."
+        )
+    return ". Try a quantile that selects more rows, or take one of these regressors out."
+
+
 def _identification_notes(
     design: Design, solution: Solution, nulls: Sequence[Array], levels: tuple[float, ...] | None
 ) -> list[Note]:
@@ -144,9 +161,8 @@ def _identification_notes(
             names = listing(np.array(solution.names)[null.any(axis=0)])
             text = (
                 f"The coefficients of {names}{at_quantile(q)} are not identified: among the rows "
-                "selected their columns are collinear, as when a factor's base level lies at the "
-                "limit. Choose another base, as in C(group, contr.treatment(base='b')), or merge "
-                "levels. t_test, predict and get_margeff still give what those rows determine."
+                f"selected their columns are collinear{_collinearity_advice(design, null)} t_test, "
+                "predict and get_margeff still give what those rows determine."
             )
         elif np.isnan(values).any():
             names = listing(np.array(solution.names)[np.isnan(values)])

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from cqreg._design.columns import distinct
 from cqreg._design.control_terms import ControlTerms, ControlVariables
 from cqreg._design.design import Design, factorise_within, require_rows
+from cqreg._design.precision import factorise_stored
 from cqreg._errors import DataError, FormulaError
 from cqreg._formula.terms import Term, TermList, names_in
 from cqreg._solvers.whitening import Whitened
@@ -160,6 +161,10 @@ class ControlledDesign:
         block, own = design.regressors, design.parsed.equation.regressors
         listed = tuple(term for term in asked if term not in own)
         terms, matrix = learn_terms(TermList(listed, intercept=True), design, controls)
+        if len(matrix) > 2:  # Products of the control with shares are collinear as those are.
+            columns = {**terms.columns, **terms.variables.columns(controls.vhat)}
+            stored = factorise_stored(terms.encoder, columns, matrix, matrix, design.weights)
+            matrix = matrix * stored.kept[:, None]
         regressors = np.vstack([block.matrix, matrix[1:]])
         require_rows(design.nobs, len(regressors))
         factor = factorise_within(regressors, design.weights, design.absorbed)

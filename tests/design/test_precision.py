@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -81,7 +81,7 @@ def test_collinear_columns_get_the_error_of_double_precision(case, exog, how, se
 
 
 @every_model
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.sampled_from(SOUND), st.sampled_from(list(STORES)), st.integers(0, 999))
 def test_sound_fits_move_by_no_more_than_rounding(case, exog, how, seed):
     data = with_columns(case.data, seed)
@@ -128,3 +128,11 @@ def test_an_outcome_that_the_regressors_add_up_to(how):
     data = stored(with_columns(QUANTREG.data, 0), how)
     with pytest.raises(cqreg.DataError, match="fit 'bigger' exactly"):
         cqreg.tobit("bigger ~ big + small", data).fit()
+
+
+def test_a_control_term_that_the_others_span_is_left_out():
+    data, control = with_columns(QUANTREG.data, 0), "vhat + vhat:s1 + vhat:s2 + vhat:s3"
+    data["y"] = data["latent"]
+    expected, found = (QUANTREG.fit(f, control=control) for f in (data, stored(data, "single")))
+    assert_allclose(found.params, expected.params, atol=1e-4)
+    assert "span them: vhat:s3" in str(found.summary())

@@ -1,12 +1,12 @@
 """Moving an outcome further out, on its own side of the fit, changes no quantile estimate."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -25,6 +25,8 @@ FITS = {
     "powell": (cqreg.cqiv, "y ~ x + d", True, {"method": "powell"}),
     "scfcq": (cqreg.scfcq, IV, True, {"q_start": 0.9, "q_step": 0.05}),
     "blundell_powell": (cqreg.blundell_powell, IV, True, {}),
+    "rifreg": (cqreg.rifreg, PANEL, False, {}),
+    "qregsel": (partial(cqreg.qregsel, selection="s ~ x + z"), "y ~ x", False, {}),
     "ivqr": (cqreg.ivqr, IV, False, {}),
     "ivqr, censored": (cqreg.ivqr, IV, True, {}),
     "ivqr, smoothed": (cqreg.ivqr, IV, False, {"method": "smoothed", "bandwidth": 0.4}),
@@ -38,6 +40,7 @@ def sample(seed, n=500):
     x, z, v, e = random.standard_normal((4, n)) * np.r_[np.ones(n - 3), np.full(3, 0.1)]
     y = 1 + x + z + v + (v + e) / 2 + np.r_[np.zeros(n - 3), 12, 13, 14]
     columns = {"y": y, "x": x, "z": z, "d": z + v, "firm": np.arange(n) % 20}
+    columns["s"] = 0.7 + z + v > 0
     return pd.DataFrame(columns).assign(w=random.uniform(0.5, 2, n))
 
 
@@ -56,7 +59,7 @@ def coded(data, rows, code):
 
 
 @pytest.mark.parametrize("name", FITS)
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(
     st.integers(0, 99),
     st.sampled_from([99_999_999_999, 1e15, 9_999_999, 999, 40]),
