@@ -22,7 +22,9 @@ import cqreg
 from benchmarks.output import Exhibits
 from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, covers
 
-SAMPLES, REPS = 200, 100
+REPS = 50
+# Samples of the designs that take longer.
+_FEWER = 150
 _Random = np.random.Generator
 
 
@@ -136,6 +138,7 @@ class Case:
     cluster: str | None = "state"
     q: float | None = 0.5
     truth: float = 0.2
+    samples: int = 300
 
     def trial(self, kinds: tuple[str | None, ...], reps: int, random: _Random) -> Rows:
         """A kind of None is the model's default."""
@@ -159,7 +162,7 @@ class Case:
 def one_way_cases() -> Iterator[Case]:
     for count in (8, 20, 30, 50):
         yield Case(f"A law in half of {count} states", States(count).survey)
-    yield Case("The same, 30,000 people", States(50, people=30_000).survey)
+    yield Case("The same, 30,000 people", States(50, people=30_000).survey, samples=_FEWER)
     yield Case("The same, no state shocks", States(50, shock=0.0).survey)
     for count in (30, 50):
         yield Case(f"Half of {count} equal states", States(count, equal=True).survey)
@@ -183,9 +186,16 @@ def one_way_cases() -> Iterator[Case]:
     )
     for treated, count, equal in ((5, 50, False), (10, 20, False), (15, 30, False), (20, 40, True)):
         name = f"Reform in {treated} of {count}{' equal' * equal} states"
-        yield Case(name, States(count, treated, 300, equal).reform, "y ~ law + educ | state + year")
+        yield Case(
+            name,
+            States(count, treated, 300, equal).reform,
+            "y ~ law + educ | state + year",
+            samples=_FEWER,
+        )
     skewed = partial(skewed_firms, count=80, years=8)
-    yield Case("80 firms of 8 years, absorbed", skewed, "y ~ x | firm", "x", cluster="firm")
+    yield Case(
+        "80 firms of 8 years, absorbed", skewed, "y ~ x | firm", "x", cluster="firm", samples=_FEWER
+    )
     small = partial(firms, count=500, years=3, firm=0.4, year=0.0)
     yield Case("500 firms of 3 years", small, "y ~ x", "x", cluster="firm")
     for count, q in ((200, 0.5), (1500, 0.9)):
@@ -199,7 +209,7 @@ def two_way_cases() -> Iterator[Case]:
         for name, (firm, year) in shares.items():
             draw = partial(firms, count=count, years=years, firm=firm, year=year)
             name = f"{count} firms × {years} years, dependence in {name}"
-            yield Case(name, draw, "y ~ x", "x", cluster="firm + year")
+            yield Case(name, draw, "y ~ x", "x", cluster="firm + year", samples=200)
 
 
 def verdict(default: float, warned: float, jackknife: float, samples: int) -> str:
@@ -224,7 +234,7 @@ def verdict(default: float, warned: float, jackknife: float, samples: int) -> st
 def measures(simulator: Simulator, case: Case, kinds: tuple[str | None, ...]) -> pd.DataFrame:
     """By kind of errors: percentages, and the median error over the estimates' spread."""
     trial = partial(case.trial, kinds, min(simulator.reps, REPS))
-    by_kind = simulator.repeat(f"{case.name}, {case.formula}", trial, SAMPLES).groupby("kind")
+    by_kind = simulator.repeat(f"{case.name}, {case.formula}", trial, case.samples).groupby("kind")
     ratios = by_kind["error"].median() / by_kind["estimate"].std()
     found = 100 * by_kind[["covered", "warned"]].mean()
     return found.assign(errors=ratios, samples=by_kind.size())

@@ -30,9 +30,9 @@ _FEW_ENOUGH, _MOST_ALONE, _ENOUGH_ROWS = 100, 2000, 100
 _POOLED = 500
 
 _FEW_CLUSTERS, _FEW_IN_TWO_WAYS = 20, 5
-# The effective clusters that a term needs: if its errors are independent within clusters, and if
-# what they share is all of its variance. The benchmark `clusters` measures what follows from them.
-_ENOUGH_IF_INDEPENDENT, _ENOUGH_IF_SHARED = 6, 17
+# A term needs more effective clusters, the more of its variance is from what their rows share.
+# benchmarks/replicate/clusters.py measures the coverage on either side of these.
+_SHARED, _ENOUGH = (0.2, 0.6), (7.5, 15.5)
 _ONE_DECIDES = 1.25
 _MOST_NAMED = 6
 _CURE = "Fit with cov_type='jackknife', whose intervals allow for that."
@@ -274,20 +274,15 @@ def _effective_clusters(
         influence = equation.influence(column)
         own = np.bincount(clusters, influence**2)
         number = float(effective_number(own))
-        if not number < _ENOUGH_IF_SHARED * largest or _within_one(regressor, clusters):
+        if not number < _ENOUGH[1] * largest or _within_one(regressor, clusters):
             continue
         whole = np.zeros_like(clusters)
         parts = own + _shared(equation.residuals, influence, clusters, whole)[0]
-        if number < 5 * _ENOUGH_IF_SHARED:
-            endogenous = first and solution.names[place] in first.encoder.names
-            key = first.regressors.matrix[-1] if first and endogenous else regressor
-            if len(key) == len(clusters):
-                values = pd.factorize(key)[0]
-                cells = pd.factorize(clusters * (values.max() + 1) + values)[0]
-                shared, owners = _shared(equation.residuals, influence, cells, clusters)
-                parts += np.bincount(owners, shared, len(parts))
-        share = 1 - own.sum() / parts.sum()
-        enough = _ENOUGH_IF_INDEPENDENT + share * (_ENOUGH_IF_SHARED - _ENOUGH_IF_INDEPENDENT)
+        endogenous = first and solution.names[place] in first.encoder.names
+        key = first.regressors.matrix[-1] if first and endogenous else regressor
+        if number < 10 * _ENOUGH[1] and len(key) == len(clusters):
+            parts += _shared_by_value(equation.residuals, influence, key, clusters, own.argmax())
+        enough = float(np.interp(1 - own.sum() / parts.sum(), _SHARED, _ENOUGH))
         if effective_number(influence**2) > 1.5 * number:  # Else it is a matter of outlying rows.
             yield place, number, float(effective_number(parts)), enough
 
@@ -297,10 +292,26 @@ def _within_one(regressor: Array, clusters: Positions) -> bool:
     return is_constant(clusters[regressor != 0])
 
 
+def _shared_by_value(
+    residuals: Array, influence: Array, key: Array, clusters: Positions, heaviest: np.intp
+) -> Array:
+    """Each cluster's part from what its rows with one value of `key` share, beyond the others."""
+    sample = key[clusters == heaviest]
+    if 4 * len(np.unique(sample)) > 3 * len(sample):
+        return np.zeros(1)
+    values = pd.factorize(key)[0]
+    cells = pd.factorize(clusters * (values.max() + 1) + values)[0]
+    shared, owners = _shared(residuals, influence, cells, clusters, 2.5)
+    return np.bincount(owners, shared, clusters.max() + 1)
+
+
 def _shared(
-    residuals: Array, influence: Array, groups: Positions, outer: Positions
+    residuals: Array, influence: Array, groups: Positions, outer: Positions, doubt: float = 0.0
 ) -> tuple[Array, Positions]:
-    """Each group's ρ(Σa)², and its `outer` group. ρ is from the analysis of variance in those."""
+    """Each group's ρ(Σa)², and its `outer` group. ρ is from the analysis of variance in those.
+
+    It is lowered by `doubt` times the standard error that it has if it is zero.
+    """
     sizes, around = np.bincount(groups), np.bincount(outer)
     owners = np.zeros(len(sizes), np.int64)
     owners[groups] = outer
@@ -311,7 +322,8 @@ def _shared(
         return np.zeros(len(sizes)), owners
     within = (residuals @ residuals - between) / spare
     between -= (np.bincount(owners, sums, len(around)) ** 2 / np.maximum(around, 1)).sum()
-    excess = between - within * (np.count_nonzero(sizes) - np.count_nonzero(around))
+    degrees = np.count_nonzero(sizes) - np.count_nonzero(around)
+    excess = between - within * (degrees + doubt * np.sqrt(2 * degrees))
     rows = len(groups) - (sizes**2 / np.maximum(around[owners], 1)).sum()
     ratio = max(excess, 0.0) / max(rows * within, 1e-9)
     return ratio * np.bincount(groups, influence) ** 2, owners
