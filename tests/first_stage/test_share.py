@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -251,6 +252,15 @@ def test_saved_fits_keep_their_control(data, fit, tmp_path):
         assert again.summary().as_text() == fit.summary().as_text()
         assert_allclose(again.predict(data, vrank=0.3), fit.predict(data, vrank=0.3))
         assert_allclose(again.model.fit([0.5, 0.7], **POINT).params, fit.params)
+
+
+def test_a_fit_of_an_earlier_release_keeps_its_control_where_the_share_is_low():
+    old = cqreg.load(Path(__file__).parents[1] / "saving/first_release/cqiv_arrays.cqreg")
+    assert "instrument_share" not in old.first_stage.diagnostics
+    with pytest.warns(cqreg.CQRegWarning) as caught:
+        again = old.model.fit(0.7, **POINT)
+    assert any(LEANS in str(each.message) for each in caught)
+    assert list(again.params.index) == list(old.params.index)
 
 
 def test_a_column_called_vresid_stays_the_users(data):
