@@ -10,7 +10,7 @@ _BLOCK = 256
 
 @loop
 def _cross(matrix: Array, weights: Array, out: Array) -> None:
-    """Two lines by two at a time, so that each number loaded serves twice."""
+    """Two variables by two at a time, so that each number loaded serves twice."""
     p, n = matrix.shape
     for start in range(0, n, _BLOCK):
         low, high = np.uint64(start), np.uint64(min(start + _BLOCK, n))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._solvers.jit import inlined_routine, inner_loop, loop
+from cqreg._solvers.jit import inner_loop, loop, routine
 from cqreg._solvers.quantile import band
 from cqreg._support.arrays import Array
 
@@ -26,26 +26,14 @@ class Ranks(NamedTuple):
         return cls(like, np.empty(0), np.empty((0, 0)), np.empty(0), 0.0, 0, 0.0)
 
 
-@inlined_routine
+@routine
 def rerank(ranks: Ranks, weights: Array, vhat: Array) -> bool:
-    """Write the control under one line of `weights`. False if a fit needs more care."""
-    (rows, d, leverage, tilt, widest), (m, p) = ranks.problem, ranks.planes.shape
-    planes, columns = np.empty((m, p)), np.empty((p, m))
-    statuses, scratch = np.empty(m, np.int64), np.empty((3, len(d)))
-    for k in range(m):
-        for j in range(p):
-            planes[k, j] = ranks.planes[k, j]
-    band.solve_planes(
-        rows, d, leverage, weights, ranks.levels, tilt, widest, planes, statuses, scratch
-    )
-    solved = True
-    for k in range(m):
-        solved &= statuses[k] == band.OPTIMAL
-        for j in range(p):
-            columns[j, k] = planes[k, j]
-    gaps = np.empty(m)
-    interpolate(columns, rows, d, ranks.nodes, ranks.tie, ranks.reach, ranks.bound, gaps, vhat)
-    return solved
+    """Write the control under one draw's `weights`, (1, n). False if a fit needs more care."""
+    problem, planes, gaps = ranks.problem, ranks.planes.copy(), np.empty(len(ranks.levels))
+    statuses = band.solve_planes(problem, weights, ranks.levels, planes, np.empty((3, len(vhat))))
+    ruler = ranks.nodes, ranks.tie, ranks.reach, ranks.bound
+    interpolate(planes.T.copy(), problem.rows, problem.y, *ruler, gaps, vhat)
+    return not statuses.any()
 
 
 @loop

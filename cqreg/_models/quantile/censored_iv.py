@@ -30,7 +30,7 @@ from cqreg._models.quantile.refit import Draw, Fill
 from cqreg._models.quantile.step_one import CompiledStepOne, StepOne, refit_step_one
 from cqreg._models.quantile.three_step import CLEAR_GAIN, Scale, Steps, take_steps, three_step
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
-from cqreg._solvers.jit import kernel
+from cqreg._solvers.jit import deferred
 from cqreg._solvers.quantile import band
 from cqreg._support.arrays import Array, Mask
 from cqreg.first_stage._controls import ControlledDesign, Stage
@@ -143,7 +143,7 @@ class _Repeat:
         _replicate(stage, step_one, self.setting, *task, drawn, reports, left)
 
 
-@kernel
+@deferred
 def _replicate(
     stage: CompiledStage,
     step_one: CompiledStepOne,
@@ -157,7 +157,7 @@ def _replicate(
     reports: Array,
     left: Mask,
 ) -> None:
-    """Every step at each quantile, for each line of `drawn`. The last three are as in `Fill`."""
+    """Every step at each quantile, for each draw of weights. The last three are as in `Fill`."""
     for b in range(len(drawn)):
         staged, problem, weights, vhat = restage(stage, drawn[b : b + 1])
         selected, probabilities = refit_step_one(step_one, vhat, weights)

@@ -1,7 +1,7 @@
-"""The moves that the censored estimators are made of: choose rows, and fit them.
+"""The operations that the censored estimators are made of: choose rows, and fit them.
 
-The estimators are written once, as sequences of these moves. `Fitter` makes them in Python, for
-any sample; `CompiledFitter` makes them inside a kernel, for the bootstrap.
+The estimators are written once, as sequences of these. `Fitter` performs them on any sample;
+`CompiledFitter` does so in a form that can be compiled, for the bootstrap.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
-from cqreg._models.quantile.compiled import fitter as compiled_fitter
+from cqreg._models.quantile.compiled.fitter import CompiledFitter
 from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample, Selection
 from cqreg._solvers.jit import compiled_as
 from cqreg._solvers.quantile.problem import Plane
@@ -89,21 +89,21 @@ class Fitter:
         return fit
 
 
-@compiled_as(compiled_fitter.fit_all)
+@compiled_as(CompiledFitter.fit_all)
 def fit_all(fitter: Fitter, q: float) -> Fit:
     return fitter.fit_all(q)
 
 
-@compiled_as(compiled_fitter.fit_likely)
+@compiled_as(CompiledFitter.fit_likely)
 def fit_likely(fitter: Fitter, q: float, drop: float) -> Fit:
     return fitter.fit_likely(q, drop)
 
 
-@compiled_as(compiled_fitter.fit_clear)
+@compiled_as(CompiledFitter.fit_clear)
 def fit_clear(fitter: Fitter, q: float, guide: Fit, drop: float) -> Fit:
     return fitter.fit_clear(q, guide, drop)
 
 
-@compiled_as(compiled_fitter.objective_at_limit)
+@compiled_as(CompiledFitter.objective_at_limit)
 def objective_at_limit(fitter: Fitter, q: float) -> float:
     return fitter.objective_at_limit(q)

@@ -13,7 +13,7 @@ from cqreg._models.quantile.compiled.fitter import Setting, copy, setting_of
 from cqreg._models.quantile.compiled.stage import CompiledStage, compiled_stage, restage
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.estimable import comparable
-from cqreg._solvers.jit import kernel, loop
+from cqreg._solvers.jit import deferred, loop
 from cqreg._solvers.products import combine
 from cqreg._solvers.quantile import band, order
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
@@ -216,7 +216,7 @@ class Refit:
         return draw.comparable_with(planes)
 
 
-@kernel
+@deferred
 def _replicate(
     stage: CompiledStage,
     setting: Setting,
@@ -229,21 +229,16 @@ def _replicate(
     left: Mask,
 ) -> None:
     """One fit at each quantile, for each line of `drawn`. The last three are as in `Fill`."""
-    (m, p), n = starts.shape, drawn.shape[1]
-    chosen, planes = np.empty((m, n)), np.empty((m, p))
-    statuses, scratch = np.empty(m, np.int64), np.empty((3, n))
+    m, n = len(starts), drawn.shape[1]
+    chosen, scratch = np.empty((m, n)), np.empty((3, n))
     for b in range(len(drawn)):
         staged, problem, weights, _ = restage(stage, drawn[b : b + 1])
         if not staged:
             continue
-        x, y, leverage, tilt, widest = problem
-        _reselect(starts, x, setting, cutoffs, rows, weights, chosen)
-        for k in range(m):
-            copy(starts[k], planes[k])
-        band.solve_planes(
-            x, y, leverage, chosen, quantiles, tilt, widest, planes, statuses, scratch
-        )
-        _blank_collapsed(planes, x, setting)
+        _reselect(starts, problem.rows, setting, cutoffs, rows, weights, chosen)
+        planes = starts.copy()
+        statuses = band.solve_planes(problem, chosen, quantiles, planes, scratch)
+        _blank_collapsed(planes, problem.rows, setting)
         for k in range(m):
             copy(planes[k], reports[b, k, 0])
             left[b, k] = statuses[k] != band.OPTIMAL

@@ -21,7 +21,7 @@ from cqreg._models.quantile.fitter import Fit, Fitter, fit_all, fit_clear, objec
 from cqreg._models.quantile.refit import Draw
 from cqreg._models.quantile.three_step import gain, verdict
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
-from cqreg._solvers.jit import inlined_routine, kernel, routine
+from cqreg._solvers.jit import deferred, routine
 from cqreg._solvers.quantile import band
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array, Positions
@@ -50,14 +50,14 @@ def _level(walk: Walk, height: float) -> float:
     return 1 - height if walk.mirrored else height
 
 
-@inlined_routine
+@routine
 def _step(fitter: Fitter, walk: Walk, height: float, above: Fit) -> Fit:
     q = _level(walk, height)
     first = fit_clear(fitter, q, above, walk.drop1)
     return fit_clear(fitter, q, first, walk.drop2) if first.sound else first
 
 
-@inlined_routine
+@routine
 def _walk_to(fitter: Fitter, walk: Walk, place: _Place, q: float) -> tuple[_Place, Fit]:
     """The last place on the grid before q, and the fit at q itself."""
     (fit, taken), height = place, _level(walk, q)
@@ -168,7 +168,7 @@ class _Repeat:
         return draw
 
 
-@kernel
+@deferred
 def _walk(
     problem: band.Problem,
     weights: Array,

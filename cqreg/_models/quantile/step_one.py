@@ -10,7 +10,7 @@ import numpy as np
 
 from cqreg._models.quantile.compiled.stage import shift
 from cqreg._models.shared.censored import CensoredSample
-from cqreg._solvers.jit import inlined_routine, inner_loop
+from cqreg._solvers.jit import loop, routine
 from cqreg._solvers.likelihood.binary import fit_binary, probability, refit_binary
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
@@ -110,29 +110,21 @@ class StepOne:
         )
 
 
-@inlined_routine
+@routine
 def refit_step_one(step: CompiledStepOne, vhat: Array, weights: Array) -> tuple[bool, Array]:
     """Whether Newton's steps reached each maximum, and the probabilities there."""
     n, p, solved = len(weights), step.params.shape[1], True
-    probabilities, own, params = np.empty((2, n)), np.empty(n), np.empty(p)
+    probabilities = step.probabilities.copy()
     rows, work, square = np.empty((p, n)), np.empty((4, n)), np.empty((p + 1, p))
-    for i in range(n):
-        probabilities[0, i], probabilities[1, i] = (
-            step.probabilities[0, i],
-            step.probabilities[1, i],
-        )
     for k in range(len(step.lines)):
         shift(step.rows[k], step.slopes[k], vhat, rows)
-        for j in range(p):
-            params[j] = step.params[k, j]
-        for i in range(n):
-            own[i] = weights[i] * step.limited[k, i]
+        params, own = step.params[k].copy(), weights * step.limited[k]
         solved &= refit_binary(rows, step.clear[k], own, step.logit, params, work, square)
         _probabilities(work[0], step.limited[k], step.logit, probabilities[step.lines[k]])
     return solved, probabilities
 
 
-@inner_loop
+@loop
 def _probabilities(index: Array, limited: Mask, logit: bool, out: Array) -> None:
     for i in range(len(index)):
         z = index[i] if limited[i] else np.inf

@@ -21,7 +21,7 @@ from cqreg._models.shared.censored import (
     QuantileEstimate,
     Selection,
 )
-from cqreg._solvers.jit import inlined_routine, routine
+from cqreg._solvers.jit import routine
 from cqreg._support.arrays import Array, Mask
 
 # A fit is clearly better than another if it saves more than this many rows' mean loss.
@@ -74,7 +74,7 @@ class Reached(NamedTuple):
     fresh: bool
 
 
-@inlined_routine
+@routine
 def take_steps(
     fitter: Fitter, q: float, steps: Steps, scale: Scale, least_gain: float
 ) -> tuple[Reached, bool, Reached]:
@@ -93,7 +93,7 @@ def take_steps(
     return best if better else paper, True, best
 
 
-@inlined_routine
+@routine
 def _furthest(fitter: Fitter, q: float, steps: Steps, scale: Scale, paper: Reached) -> Reached:
     """The end of the steps; where they fail, the best end of those from fresh starts."""
     end = _go_on(fitter, q, paper, steps.drop2, scale.last) if paper.step == steps.last else paper
@@ -120,7 +120,7 @@ def _furthest(fitter: Fitter, q: float, steps: Steps, scale: Scale, paper: Reach
     return best
 
 
-@inlined_routine
+@routine
 def _go_on(fitter: Fitter, q: float, start: Reached, drop: float, last: int) -> Reached:
     """Steps 3 and 4: fit the rows that the last fit clears, while that lowers the objective."""
     fit, step, stuck = start.fit, start.step, not start.fit.sound

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._solvers.jit import inner_loop, kernel
+from cqreg._solvers.jit import compiled_as, inner_loop, loop, routine
 from cqreg._solvers.products import combine, project
 from cqreg._solvers.quantile.simplex import pivot_to_optimum
 from cqreg._support.arrays import Array, Positions
@@ -52,18 +52,19 @@ class Workspace(NamedTuple):
     """All the memory that a fit needs. Of `band`, only as much is touched as the band takes."""
 
     fit: Array
-    lines: Array
+    score: Array
+    distance: Array
     band: Array
     places: Positions
     square: Array
 
 
-@kernel
-def allocate(p: int, lines: Array) -> Workspace:
-    """`lines` is 3 by n: on large data, memory from NumPy is much cheaper to touch than numba's."""
-    n = lines.shape[1]
-    places = np.empty((3, max(n + 1, p)), np.int64)
-    return Workspace(lines[0], lines[1:], np.empty((p + 5) * n), places, np.empty((p + 4, p)))
+@routine
+def allocate(p: int, scratch: Array) -> Workspace:
+    """For p regressors. `scratch` is (3, n): large arrays are cheaper to reuse than to renew."""
+    n = scratch.shape[1]
+    places, square = np.empty((3, max(n + 1, p)), np.int64), np.empty((p + 5, p))
+    return Workspace(scratch[0], scratch[1], scratch[2], np.empty((p + 5) * n), places, square)
 
 
 @inner_loop
@@ -194,15 +195,15 @@ def _settling_weights(y: Array, w: Array, tilt: float, out: Array) -> None:
         out[i] = tilt * w[i] * (1.0 + 0.2 * variance / (variance + math.e * (y[i] - mean) ** 2))
 
 
-@inner_loop
-def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: Workspace) -> int:
+@loop
+def _solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: Workspace) -> int:
     """Replace `plane`, whose fit is in the workspace, by the optimum. Return the status."""
     rows, y, leverage, tilt, widest_band = problem
     p, settles, tilt = len(rows), abs(tilt) == SETTLING, math.copysign(1.0, tilt)
-    fit, score, distance = workspace.fit, workspace.lines[0], workspace.lines[1]
+    fit, score, distance = workspace.fit, workspace.score, workspace.distance
     members, crossing, basis = workspace.places[0], workspace.places[1], workspace.places[2, :p]
     edges, vectors = workspace.square[:p], workspace.square[p:]
-    gradient, move = vectors[0], vectors[3]
+    gradient, change_in_plane = vectors[0], vectors[3]
     noise, target, size = _NOISE, 0.0, _length(plane)
     tied = False
     for _ in range(_MOST_ROUNDS):
@@ -229,9 +230,9 @@ def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: W
             limit, count = _band_limit(distance, target, 1e-13 * size, spread * target / active)
             spread = min(spread, limit)
 
-        lines = workspace.band[: (p + 5) * count].reshape((p + 5, count))
-        band, residual, side, band_weights = lines[:p], lines[p], lines[p + 1], lines[p + 2]
-        change, nearness = lines[p + 3], lines[p + 4]
+        block = workspace.band[: (p + 5) * count].reshape((p + 5, count))
+        band, residual, side, band_weights = block[:p], block[p], block[p + 1], block[p + 2]
+        change, nearness = block[p + 3], block[p + 4]
         _gather(rows, distance, limit, members, band)
         for k in range(count):
             i = np.uint64(members[k])
@@ -243,7 +244,7 @@ def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: W
         work = (vectors[1], vectors[2], change, nearness, crossing)
         tolerance, condition, dual_error = _TOLERANCE * total, np.inf, np.inf
         for j in range(p):
-            move[j] = plane[j]
+            change_in_plane[j] = plane[j]
         if pivot_to_optimum(
             band, residual, side, band_weights, q, gradient, tolerance, spread, edges, basis, work
         ):
@@ -265,10 +266,11 @@ def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: W
             score[i] = 0.0
             wrong_in_band |= side[k] * (change[k] - y[i]) > rounding * leverage[i]
         for j in range(p):
-            move[j] -= plane[j]
+            change_in_plane[j] -= plane[j]
         optimal = not wrong_in_band and dual_error <= 1e3 * tolerance
         final = tied or not settles or not _is_tied(edges, basis, gradient, w, q, total)
-        if optimal and final and _length(move) < limit:  # It reached no row outside the band.
+        # A shorter step than the band is wide has reached no row outside it.
+        if optimal and final and _length(change_in_plane) < limit:
             return OPTIMAL
         combine(rows, plane, fit)
         if wrong_in_band:
@@ -280,7 +282,7 @@ def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: W
     return STALLED
 
 
-@inner_loop
+@loop
 def shift_start(quantiles: Array, k: int, plane: Array, moved: Array) -> None:
     """Shift the start at quantile k by its expected part of how the quantile before it `moved`.
 
@@ -292,34 +294,48 @@ def shift_start(quantiles: Array, k: int, plane: Array, moved: Array) -> None:
         plane[j], moved[j] = plane[j] + share * moved[j], plane[j]
 
 
-@inner_loop
+@loop
 def note_move(plane: Array, moved: Array, solved: bool) -> None:
     for j in range(len(plane)):
         moved[j] = plane[j] - moved[j] if solved else 0.0
 
 
-@kernel
-def solve_planes(
-    rows: Array,
-    y: Array,
-    leverage: Array,
+@loop
+def _solve_planes(
+    problem: Problem,
     weights: Array,
     quantiles: Array,
-    tilt: float,
-    widest_band: float,
     planes: Array,
     statuses: Positions,
-    scratch: Array,
+    workspace: Workspace,
 ) -> None:
-    """Replace each of `planes` by the optimum at its quantile, and write its status.
-
-    `weights` has one line for each quantile, or one for all. `scratch` is 3 by n.
-    """
-    problem, workspace = Problem(rows, y, leverage, tilt, widest_band), allocate(len(rows), scratch)
-    moved = np.zeros(len(rows))
+    moved = workspace.square[-1]
+    for j in range(len(moved)):
+        moved[j] = 0.0
     for k in range(len(quantiles)):
         q, plane = quantiles[k], planes[k]
         shift_start(quantiles, k, plane, moved)
-        combine(rows, plane, workspace.fit)
-        statuses[k] = solve_plane(problem, weights[k % len(weights)], q, plane, workspace)
+        combine(problem.rows, plane, workspace.fit)
+        statuses[k] = _solve_plane(problem, weights[k % len(weights)], q, plane, workspace)
         note_move(plane, moved, statuses[k] == OPTIMAL)
+
+
+@routine
+def solve_planes(
+    problem: Problem, weights: Array, quantiles: Array, planes: Array, scratch: Array
+) -> Positions:
+    """Replace each of the (m, p) `planes` by the optimum at its quantile. Return their statuses.
+
+    `weights` is (m, n), or (1, n) for the same at each quantile. `scratch` is (3, n).
+    """
+    statuses, workspace = np.empty(len(quantiles), np.int64), allocate(len(problem.rows), scratch)
+    _solve_planes(problem, weights, quantiles, planes, statuses, workspace)
+    return statuses
+
+
+@compiled_as(_solve_plane)
+def solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: Workspace) -> int:
+    """As `_solve_plane`. A way in of its own from Python would compile the solver twice."""
+    status = np.empty(1, np.int64)
+    _solve_planes(problem, w[None], np.array([q]), plane[None], status, workspace)
+    return int(status[0])

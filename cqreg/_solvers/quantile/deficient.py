@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cqreg._solvers.jit import inlined_routine, inner_loop
+from cqreg._solvers.jit import inner_loop, loop, routine
 from cqreg._solvers.products import combine, project
 from cqreg._solvers.quantile import band
 from cqreg._support.arrays import Array
@@ -18,7 +18,7 @@ _DEPENDENT, _INDEPENDENT = 1e-13, 1e-7
 _OFF_SPAN = 1e-7
 
 
-@inlined_routine
+@routine
 def solve_deficient(
     problem: band.Problem, w: Array, q: float, plane: Array, fit: Array
 ) -> tuple[bool, Array]:
@@ -53,7 +53,7 @@ def is_undetermined(problem: band.Problem, null: Array, row: int) -> bool:
     return False
 
 
-@inner_loop
+@loop
 def _null_space(rows: Array, w: Array, lower: Array, null: Array, scaled: Array) -> int:
     """Cholesky's method, leaving 0 on the diagonal for a dependent column. Count those, or -1."""
     p, total, count = len(rows), 0.0, 0
@@ -82,7 +82,7 @@ def _null_space(rows: Array, w: Array, lower: Array, null: Array, scaled: Array)
     return count
 
 
-@inner_loop
+@loop
 def _reduce(
     rows: Array, lower: Array, null: Array, plane: Array, kept: Array, start: Array
 ) -> None:

@@ -36,8 +36,8 @@ def line_search(
     while True:
         mass = 0.0
         for i in range(n):
-            pull = weights[i] * abs(change[i])
-            mass += pull if nearness[i] > cut else 0.0
+            slope = weights[i] * abs(change[i])
+            mass += slope if nearness[i] > cut else 0.0
         if mass > descent:
             break
         if cut == 0.0:

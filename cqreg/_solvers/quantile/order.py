@@ -19,7 +19,7 @@ def _mass(values: Array, weights: Array, low: float, high: float) -> float:
 
 @inner_loop
 def _keep(values: Array, weights: Array, low: float, high: float, kept: Array) -> int:
-    """Copy the values in (low, high] that have weight, and their weights, to two lines."""
+    """Copy the values in (low, high] that have weight, and their weights, to the (2, n) `kept`."""
     count = np.uint64(0)
     for i in range(len(values)):
         value, weight = values[i], weights[i]

@@ -109,7 +109,7 @@ class QuantileProblem:
     ) -> tuple[Array, dict[int, Plane]]:
         """Fit many quantiles from nearby starts, without returning to Python between them.
 
-        `weights` is one vector, or one line a quantile. Returns the coefficients, and by
+        `weights` is (n,), or (quantiles, n). Returns the coefficients, and by
         position the planes that the weights leave partly undetermined.
         """
         weights = np.atleast_2d(weights)
@@ -118,10 +118,8 @@ class QuantileProblem:
         step = max(1, NUMBERS_A_CALL // self.regressors.size)
         for first in range(0, len(quantiles), step):
             part = slice(first, first + step)
-            lines = weights[part] if len(weights) > 1 else weights
-            statuses[part] = _pivot(
-                self.compiled, quantiles[part], lines, planes[part], self.scratch
-            )
+            own = weights[part] if len(weights) > 1 else weights
+            statuses[part] = _pivot(self.compiled, quantiles[part], own, planes[part], self.scratch)
         coefficients, partial = self.original(planes), {}
         for k in np.flatnonzero(statuses):
             plane = self.solve(quantiles[k], weights[k % len(weights)], starts[k])
@@ -211,13 +209,8 @@ def _widest_band(p: int, n: int) -> float:
 def _pivot(
     problem: band.Problem, quantiles: Array, weights: Array, planes: Array, scratch: Array | None
 ) -> Positions:
-    rows, y, leverage, tilt, widest = problem
-    statuses = np.empty(len(quantiles), np.int64)
-    scratch = np.empty((3, len(y))) if scratch is None else scratch
-    band.solve_planes(
-        rows, y, leverage, weights, quantiles, tilt, widest, planes, statuses, scratch
-    )
-    return statuses
+    scratch = np.empty((3, len(problem.y))) if scratch is None else scratch
+    return band.solve_planes(problem, weights, quantiles, planes, scratch)
 
 
 def _optimum_from(

@@ -39,8 +39,8 @@ def _screen(
 ) -> int:
     """Whiten block by block. Copy near rows to `near`, and add the others' scores to `gradient`.
 
-    `near` has lines for the regressors, the outcome and the weight. Returns the rows copied, or
-    -1 if there is no room for them and one more.
+    `near` is (p + 2, room): the regressors, the outcome and the weight. Returns the rows copied,
+    or -1 if there is no room for them and one more.
     """
     (p, n), count = matrix.shape, 0
     residual, squares, score = work[p], work[p + 1], work[p + 2]

@@ -68,7 +68,7 @@ def _window_sums(
 
 
 def window_sums(windows: Windows, values: Array, n_jobs: int) -> Array:
-    """Kernel-weighted sums of each line of `values` around every row, itself included."""
+    """Kernel-weighted sums of each of the (k, n) `values` around every row, itself included."""
     by_row = np.ascontiguousarray(values.T)
     sums = np.zeros(by_row.shape)
     geometry = windows.points, windows.anchors, windows.radii
@@ -194,7 +194,7 @@ class LocalRegression:
         return cls(windows, np.vstack([polynomial.standardise(variables), extra]), factors)
 
     def transposed(self, loadings: Array, weights: Array) -> Array:
-        """For each line of `loadings`, the effect of each row's outcome on `loadings @ means`."""
+        """The effect of each row's outcome on `loadings @ means`. Both are (k, n)."""
         effects = np.zeros(loadings.shape)
 
         def fit(rows: Positions, own: Positions, terms: Array, local_weights: Array) -> None:
@@ -205,7 +205,7 @@ class LocalRegression:
         return effects
 
     def means(self, outcomes: Array, weights: Array, n_jobs: int) -> Array:
-        """The local least-squares fit of each line of `outcomes`."""
+        """The local least-squares fit of each of the (k, n) `outcomes`."""
         fitted = np.full(outcomes.shape, np.nan)
 
         def fit(rows: Positions, own: Positions, terms: Array, local_weights: Array) -> None:
@@ -216,17 +216,16 @@ class LocalRegression:
         return fitted
 
     def quantiles(self, outcome: Array, quantiles: Array, weights: Array, n_jobs: int) -> Array:
-        """The local quantile regression fit, one line a quantile. NaN where a window fails."""
+        """The local quantile regression fits, (quantiles, n). NaN where a window fails."""
         fitted = np.full((len(quantiles), len(outcome)), np.nan)
 
         def fit(rows: Positions, own: Positions, terms: Array, local_weights: Array) -> None:
             y = outcome[rows]
             planes = np.empty((len(quantiles), len(terms)))
             planes[:] = terms @ (y * local_weights) / local_weights.sum()
-            statuses = np.empty(len(quantiles), np.int64)
             leverage = np.sqrt(np.einsum("ji,ji->i", terms, terms))
-            problem = terms, y, leverage, local_weights[None], quantiles
-            band.solve_planes(*problem, -1.0, np.inf, planes, statuses, np.empty((3, len(y))))
+            problem, scratch = band.Problem(terms, y, leverage, -1.0, np.inf), np.empty((3, len(y)))
+            statuses = band.solve_planes(problem, local_weights[None], quantiles, planes, scratch)
             planes[statuses != band.OPTIMAL] = np.nan
             fitted[:, rows[own]] = planes @ terms[:, own]
 

@@ -1,4 +1,4 @@
-"""`Fitter`'s moves inside a kernel. Only their few coefficients take new memory.
+"""`Fitter`'s operations in `routine`s. Only their few coefficients take new memory.
 
 Where a start is too far off, or columns are almost dependent, it sets `gave_up`, and the caller
 repeats that part with `Fitter`.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample
-from cqreg._solvers.jit import inner_loop, routine
+from cqreg._solvers.jit import loop, routine
 from cqreg._solvers.products import combine
 from cqreg._solvers.quantile import band, order
 from cqreg._solvers.quantile.deficient import is_undetermined, solve_deficient
@@ -32,7 +32,7 @@ class CompiledFit(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What all replications share. `bounds` has a line of lower limits and one of upper."""
+    """What all replications share. `bounds` is (2, n): the lower and the upper limits."""
 
     bounds: Array
     rounding: float
@@ -46,7 +46,7 @@ def setting_of(sample: CensoredSample) -> Setting:
 
 
 class CompiledFitter(NamedTuple):
-    """`lines` has the margins, the chosen rows' weights, and two lines of scratch.
+    """`work` is (4, n): the margins, the chosen rows' weights, and scratch space.
 
     `start` is where `fit_likely` and `fit_all` begin, and they leave their plane there.
     """
@@ -58,25 +58,21 @@ class CompiledFitter(NamedTuple):
     probabilities: Array
     rounding: float
     strict: bool
-    lines: Array
+    work: Array
     start: Array
     gave_up: Mask
 
+    def fit_all(self, q: float) -> CompiledFit:
+        return _fit(self, q, 0.0, _ALL, self.start, self.work[:0])
 
-def fit_all(fitter: CompiledFitter, q: float) -> CompiledFit:
-    return _fit(fitter, q, 0.0, _ALL, fitter.start, fitter.lines[:0])
+    def fit_likely(self, q: float, drop: float) -> CompiledFit:
+        return _fit(self, q, drop, _LIKELY, self.start, self.work[:0])
 
+    def fit_clear(self, q: float, guide: CompiledFit, drop: float) -> CompiledFit:
+        return _fit(self, q, drop, _CLEAR, guide.plane, guide.null)
 
-def fit_likely(fitter: CompiledFitter, q: float, drop: float) -> CompiledFit:
-    return _fit(fitter, q, drop, _LIKELY, fitter.start, fitter.lines[:0])
-
-
-def fit_clear(fitter: CompiledFitter, q: float, guide: CompiledFit, drop: float) -> CompiledFit:
-    return _fit(fitter, q, drop, _CLEAR, guide.plane, guide.null)
-
-
-def objective_at_limit(fitter: CompiledFitter, q: float) -> float:
-    return _objective_at_limit(fitter.problem.y, fitter.bounds, fitter.weights, q)
+    def objective_at_limit(self, q: float) -> float:
+        return _objective_at_limit(self.problem.y, self.bounds, self.weights, q)
 
 
 @routine
@@ -84,7 +80,7 @@ def _fit(
     fitter: CompiledFitter, q: float, drop: float, rows: np.integer, start: Array, null: Array
 ) -> CompiledFit:
     """Choose the `rows`, and fit them from `start`, which leaves `null` undetermined."""
-    problem, chosen, fit = fitter.problem, fitter.lines[1], fitter.workspace.fit
+    problem, chosen, fit = fitter.problem, fitter.work[1], fitter.workspace.fit
     combine(problem.rows, start, fit)
     size, plane, status = _choose(fitter, q, drop, rows, null), np.empty(len(start)), band.SINGULAR
     if size <= len(start) or fitter.gave_up[0]:
@@ -107,9 +103,9 @@ def _fit(
     return CompiledFit(clear > 0, loss if clear else np.inf, size, plane, null)
 
 
-@inner_loop
+@routine
 def _choose(fitter: CompiledFitter, q: float, drop: float, rows: np.integer, null: Array) -> int:
-    margin, chosen, work = fitter.lines[0], fitter.lines[1], fitter.lines[2:]
+    margin, chosen, work = fitter.work[0], fitter.work[1], fitter.work[2:]
     rounding, strict = fitter.rounding, fitter.strict and rows != _ALL
     if rows == _CLEAR:
         _margins(fitter.problem, null, fitter.workspace.fit, fitter.bounds, margin)
@@ -117,8 +113,7 @@ def _choose(fitter: CompiledFitter, q: float, drop: float, rows: np.integer, nul
         rounding = PROBABILITY_ROUNDING
         _excess(fitter.probabilities, 1 - q, q, margin)
     else:
-        for i in range(len(margin)):
-            margin[i] = np.inf
+        margin.fill(np.inf)
     return order.choose(margin, fitter.weights, drop, rounding, strict, chosen, work)[1]
 
 
@@ -128,38 +123,37 @@ def compiled_fitter(
 ) -> CompiledFitter:
     bounds, rounding, strict = setting
     p, n = problem.rows.shape
-    workspace, lines = band.allocate(p, np.empty((3, n))), np.empty((4, n))
-    start, gave_up = np.empty(p), np.empty(1, np.bool_)
-    gave_up[0] = False
+    workspace, work = band.allocate(p, np.empty((3, n))), np.empty((4, n))
+    start, gave_up = np.empty(p), np.zeros(1, np.bool_)
     return CompiledFitter(
-        problem, workspace, weights, bounds, probabilities, rounding, strict, lines, start, gave_up
+        problem, workspace, weights, bounds, probabilities, rounding, strict, work, start, gave_up
     )
 
 
-@inner_loop
-def report(fit: CompiledFit, identified: bool, lines: Array) -> None:
-    """Write a fit as `Draw.from_kernel` reads it. `lines` is p + 1 by p, and starts as zeros."""
+@routine
+def report(fit: CompiledFit, identified: bool, out: Array) -> None:
+    """Write a fit as `Draw.from_kernel` reads it. `out` is (p + 1, p), and starts as zeros."""
     for j in range(len(fit.plane)):
-        lines[0, j] = fit.plane[j] if identified else np.nan
+        out[0, j] = fit.plane[j] if identified else np.nan
     for k in range(len(fit.null) if identified else 0):
-        copy(fit.null[k], lines[k + 1])
+        copy(fit.null[k], out[k + 1])
 
 
-@inner_loop
+@routine
 def copy(source: Array, target: Array) -> None:
     """Assigning to a slice takes numba seconds to compile."""
     for j in range(len(source)):
         target[j] = source[j]
 
 
-@inner_loop
+@loop
 def _excess(probabilities: Array, left: float, right: float, excess: Array) -> None:
     for i in range(len(excess)):
         over, under = probabilities[0, i] - left, probabilities[1, i] - right
         excess[i] = over if over < under else under
 
 
-@inner_loop
+@loop
 def _margins(problem: band.Problem, null: Array, fit: Array, bounds: Array, margin: Array) -> None:
     for i in range(len(fit)):
         over, under = fit[i] - bounds[0, i], bounds[1, i] - fit[i]
@@ -169,7 +163,7 @@ def _margins(problem: band.Problem, null: Array, fit: Array, bounds: Array, marg
             margin[i] = -np.inf
 
 
-@inner_loop
+@loop
 def _put_at_limit(problem: band.Problem, null: Array, bounds: Array, fit: Array) -> None:
     """An undetermined fit counts as censored; in a row without a limit it has no loss."""
     for i in range(len(fit)):
@@ -178,7 +172,7 @@ def _put_at_limit(problem: band.Problem, null: Array, bounds: Array, fit: Array)
             fit[i] = limit if abs(limit) < np.inf else problem.y[i]
 
 
-@inner_loop
+@loop
 def _objective_at_limit(y: Array, bounds: Array, weights: Array, q: float) -> float:
     above = below = 0.0
     for i in range(len(y)):
@@ -188,7 +182,7 @@ def _objective_at_limit(y: Array, bounds: Array, weights: Array, q: float) -> fl
     return min(q * above, (1 - q) * below)
 
 
-@inner_loop
+@loop
 def _judge(
     fit: Array, y: Array, bounds: Array, weights: Array, chosen: Array, q: float, rounding: float
 ) -> tuple[float, int]:

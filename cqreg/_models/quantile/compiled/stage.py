@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqreg._models.shared.censored import CensoredSample
-from cqreg._solvers.jit import inlined_routine, inner_loop
+from cqreg._solvers.jit import loop, routine
 from cqreg._solvers.likelihood.binary import solve_in_place
 from cqreg._solvers.products import combine, project
 from cqreg._solvers.quantile import band
@@ -80,17 +80,15 @@ def is_brief(sample: CensoredSample, fits: float) -> bool:
     return sample.problem.regressors.size * fits <= 10 * NUMBERS_A_CALL
 
 
-@inlined_routine
+@routine
 def restage(stage: CompiledStage, drawn: Array) -> tuple[bool, band.Problem, Array, Array]:
     """Estimate the first stage again under one draw's weights, (1, n).
 
     Returns whether it converged, the second stage's problem and weights, and the controls.
     """
     fixed, y, leverage, tilt, widest = stage.problem
-    rows, weights, solved = fixed, np.empty(len(y)), True
+    rows, weights, solved = fixed, drawn[0] * stage.keep, True
     vhat = np.empty((len(stage.slopes), len(y)))
-    for i in range(len(y)):
-        weights[i] = drawn[0, i] * stage.keep[i]
     if len(vhat):
         solved = rerank(stage.ranks, drawn, vhat[0])
         if len(vhat) > 1:
@@ -103,7 +101,7 @@ def restage(stage: CompiledStage, drawn: Array) -> tuple[bool, band.Problem, Arr
     return solved, band.Problem(rows, y, leverage, tilt, widest), weights, vhat
 
 
-@inner_loop
+@loop
 def _residual(
     rows: Array, d: Array, weights: Array, freedom: float, square: Array, vresid: Array
 ) -> bool:
@@ -128,7 +126,7 @@ def _residual(
     return 0 < unit < np.inf
 
 
-@inner_loop
+@loop
 def shift(fixed: Array, slopes: Array, vhat: Array, rows: Array) -> None:
     """rows = fixed + slopes.T @ vhat."""
     for j in range(len(fixed)):
@@ -140,7 +138,7 @@ def shift(fixed: Array, slopes: Array, vhat: Array, rows: Array) -> None:
                 rows[j, i] += slope * vhat[m, i]
 
 
-@inner_loop
+@loop
 def _leverage(rows: Array, leverage: Array) -> None:
     for i in range(len(leverage)):
         leverage[i] = 1e-16
