@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr
@@ -105,11 +106,15 @@ def verdict(test: HypothesisTest) -> str:
 
 
 def respelt(text: str, names: Sequence[str]) -> str:
-    """Text with names as the table spells them, however they were quoted or spaced in code."""
+    """Text with names as the table spells them, however they were quoted, spaced or ordered."""
     for name in names:
         text = text.replace(f"`{name}`", name)
         if "(" in name and (tight := name.replace(" ", "")) not in names:
             text = re.sub(" *".join(map(re.escape, tight)), name.replace("\\", r"\\"), text)
+        for order in permutations(name.split(":")) if 0 < name.count(":") < 4 else ():
+            if (other := ":".join(order)) in text and other not in names:
+                whole = rf"(?<![\w.:]){re.escape(other)}(?![\w.:[(])"
+                text = re.sub(whole, name.replace("\\", r"\\"), text)
     return text
 
 

@@ -43,8 +43,8 @@ class ETableColumn:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        rows = (name for name in self._statistics if name.startswith(ABSORBED))
-        return "+".join(name.removeprefix(ABSORBED) for name in rows) or None
+        factors = (n.removeprefix(ABSORBED) for n in self._statistics if n.startswith(ABSORBED))
+        return "+".join(":".join(sorted(factor.split(":"))) for factor in factors) or None
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -114,3 +114,10 @@ def test_predict_and_get_margeff_take_each_others_words():
     for word in ("censored", "corner", "observed"):
         assert tobit.predict(which=word).equals(tobit.predict())
         assert tobit.get_margeff(word).params.equals(tobit.get_margeff().params)
+
+
+def test_an_interaction_is_tested_and_plotted_in_either_order(interacted):
+    own = interacted.wald_test("x:d = 0, x:C(b)[T.1] = x")
+    assert interacted.wald_test("d:x = 0, C(b)[T.1]:x = x") == own
+    assert interacted.plot("d:x").axes[0].get_yticklabels()[0].get_text() == "x:d"
+    plt.close("all")
