@@ -57,7 +57,17 @@ def fit(arguments: Namespace) -> str:
     asked = _given(arguments, distributions.FLAGS)
     method = distributions.method_for(kind, arguments.model, asked, fitting)
     cov_type = fitting.get("cov_type", _keywords(getattr(kind, method))["cov_type"])
-    if cov_type in ("analytic", "robust", "HC0", "HC1", "cluster", "iid", "nid", "none"):
+    if cov_type in (
+        "analytic",
+        "robust",
+        "HC0",
+        "HC1",
+        "cluster",
+        "iid",
+        "nid",
+        "none",
+        "jackknife",
+    ):
         _check_without_bootstrap(cov_type, fitting, arguments.interval)
     intervals, output = _intervals(arguments), _output(arguments)
 
@@ -145,6 +155,6 @@ def _check_without_bootstrap(cov_type: str, fitting: dict[str, Any], interval: s
         raise CQRegError(
             f"--interval {interval} needs a bootstrap, and this fit has none. {advice}"
         )
-    for name in ("reps", "refit"):
+    for name in ("reps",) if cov_type == "jackknife" else ("reps", "refit"):
         if name in fitting:
             warn(SpecificationWarning(f"--{name} has no effect with {cov_type=}. {advice}"))

@@ -59,7 +59,9 @@ def comparison_page(panels: Panels, style: Style, footer: Footer, term: str | No
     indicated = tuple(pattern for each in footer.indicate.values() for pattern in each)
     require_matches("indicate", indicated, [*names, *absorbed])
     summed_up = {absorbed[level] for level in matching(indicated, list(absorbed))}
-    uncertain = max((fit.estimates for fit in fits), key=lambda e: e.has_uncertainty)
+    uncertain = max(
+        (fit.estimates for fit in fits), key=lambda e: (e.has_uncertainty, bool(e.freedom))
+    )
     layout = _Layout(panels, style, footer, summed_up, style.depth(uncertain))
     if term is None:
         terms = replace(style.terms, drop=(*style.terms.drop, *matching(indicated, names)))

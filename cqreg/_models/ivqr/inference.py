@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cqreg._errors import Unidentified
+from cqreg._fit.pipeline import freedom_of
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.instruments import instrument_strength
 from cqreg._inference.sandwich import as_rows, quantile_sandwich, share_below
@@ -130,4 +131,5 @@ def jointly(departures: Sequence[Departure], clusters: Positions | None) -> Esti
     spread = quantile_sandwich(
         levels, as_rows(pulls), as_rows(below), None, pulls.shape[1], clusters
     )
-    return Estimates(tuple(map(str, range(len(values)))), values[None], analytic=spread)
+    names = tuple(map(str, range(len(values))))
+    return Estimates(names, values[None], analytic=spread, freedom=freedom_of(clusters))
