@@ -18,7 +18,7 @@ import cqreg
 from benchmarks.output import Exhibits
 from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, covers
 
-GRID, REPS = 50, 100
+GRID, REPS = 50, 50
 _MANY, _SPAN = 10**6, ["mean", "min", "max"]
 Random = np.random.Generator
 _mroz, _cps = cache(cqreg.datasets.load_mroz), cache(cqreg.datasets.load_cps)

@@ -70,7 +70,7 @@ def fitted_distribution(
         population = scenarios.population(scenarios.sample)
         table, misses = beside_sample(fit, scenarios.pooler, rows, population)
         title, extras = "Fitted distribution", [*extras, BesideSample.of(table)]
-    notes += misses + failure_notes(estimates)
+    notes += misses + failure_notes(estimates) + reader.heap_notes(estimates, design.limits)
     facts = [*fit.facts(len(rows)), *fit.solution.facts, *request.facts(clusters)]
     estimates = with_warnings(estimates, notes)
     described = inference.cov_type, len(rows), clusters, fit.first_stage, extras
@@ -192,7 +192,8 @@ def decomposition(
     notes += doubt_notes(
         own, of_base, f"the rows of {groups[1].label}, fitted as {groups[0].label}"
     )
-    notes += failure_notes(lines) + reader.limit_notes(values, design.limits)
+    notes += failure_notes(lines) + reader.heap_notes(lines, design.limits)
+    notes += reader.limit_notes(values, design.limits)
     if not request.latent and any(np.ndim(limit) for _, limit in design.limits.sides):
         notes.append(Note(_OWN_LIMITS))
     notes, nobs = list(dict.fromkeys(notes)), len(base.rows) + len(other.rows)

@@ -173,6 +173,7 @@ class Pooler:
         if not total:
             return Pooled(np.full(1, np.nan), np.ones(1), np.full(2, np.nan))
         values = sums[used, 1] / masses
+        values[np.abs(values) < self.rounding] = 0.0
         if fixed:
             values[used == 0], values[used == bins + 1] = limits.lower, limits.upper
         return Pooled(values, masses / total, at_limits / total)

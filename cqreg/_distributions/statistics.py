@@ -11,7 +11,7 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._design.limits import Limits
 from cqreg._distributions.pooling import Pooled, Population
-from cqreg._errors import CQRegError
+from cqreg._errors import CQRegError, SpecificationWarning
 from cqreg._fit.solution import Note
 from cqreg._inference.estimates import Estimates
 from cqreg._support import checks
@@ -67,6 +67,20 @@ class Reader:
         found = {"mean": mean, "gini": gini, "q90-q10": quantiles[-1] - quantiles[-2]}
         found |= {"at_limit": left + right, "at_left": left, "at_right": right}
         return np.array([*quantiles[:-2], *(found[name] for name in self.others)])
+
+    def heap_notes(self, estimates: Estimates, limits: Limits) -> list[Note]:
+        """On quantiles that no draw moves. `estimates` has a line for each distribution."""
+        own = estimates.take(range(len(self.q)))
+        stuck = own.errors <= 1e-9 * np.abs(own.values)
+        for place in map(tuple, np.argwhere(stuck)):
+            stuck[place] = not any(np.isclose(own.values[place], c).any() for _, c in limits.sides)
+        stuck = stuck.any(axis=0)
+        text = (
+            f"No bootstrap draw moves {', '.join(np.array(own.names)[stuck])}: the outcome has "
+            "many tied values there, so standard errors and tests mean little. If the ties come "
+            "from rounding, add uniform noise of that width to the outcome."
+        )
+        return [Note(text, SpecificationWarning)] if stuck.any() else []
 
     def limit_notes(self, values: Array, limits: Limits) -> list[Note]:
         """`values` has a line for each distribution that enters a comparison."""

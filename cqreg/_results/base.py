@@ -140,6 +140,10 @@ class Results(Familiar):
     ) -> pd.Series | pd.DataFrame:
         """Predict for the sample or for new rows.
 
+        A new row's control comes from the first stage, so changing an endogenous variable changes
+        its control too, and the difference is no causal effect. For "what if", hold `vrank`, or
+        use the model's ``fit_distribution().under(...)``.
+
         Parameters
         ----------
         data : data frame, optional

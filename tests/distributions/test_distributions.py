@@ -166,6 +166,12 @@ def test_a_scenario_that_leaves_the_data_warns():
         assert "leaves the data" in " ".join(str(text).split())
 
 
+def test_quantiles_in_a_heap_warn():
+    model = cqreg.quantreg("I(np.round(latent / 2)) ~ g", DATA)
+    with pytest.warns(cqreg.SpecificationWarning, match="No bootstrap draw moves .*q40"):
+        model.fit_distribution(**FEW)
+
+
 def test_the_gini_coefficient_needs_a_positive_outcome(fitted):
     assert "gini" in fitted.params
     assert "gini" not in cqreg.quantreg("latent ~ x", DATA).fit_distribution(**NONE).params

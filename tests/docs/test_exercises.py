@@ -207,3 +207,18 @@ def test_treatment(solve):
     assert list(out.strong.conf_int().loc["d"]) == pytest.approx(robust, abs=0.05)
     assert np.isfinite(out.weak.conf_int().loc["d"]).all()
     assert out.weak.robust_set() == [(-np.inf, np.inf)]
+
+
+def test_wages(solve):
+    out = solve("wages", figures=1, warnings=["Specification"])
+    assert not out.gap.caveats
+    assert list(out.gap.total.params[["q10", "q90"]]) == pytest.approx([-0.15, -0.31], abs=0.005)
+    assert out.gap.composition.params.abs().max() < 0.02
+    assert list(np.sign(out.means.diff().round(1).loc[1, ["educ", "exper", "union"]])) == [0, 1, -1]
+    tests = [out.gap.structure.process_test(null).pvalue for null in ("zero", "constant")]
+    assert tests[0] < 0.01 < 0.1 < tests[1]
+    assert list(out.unions.params[["q10", "q90"]]) == pytest.approx([0.29, 0.14], abs=0.005)
+    assert out.conditional[0.1] == pytest.approx(0.37, abs=0.005)
+    assert list(out.structure.loc["q60"]) == pytest.approx([-0.28, -0.20, -0.25], abs=0.005)
+    assert out.structure.loc["q90", "cap ignored"] == 0
+    assert list(out.structure["censored"].isna()) == [False] * 6 + [True] * 3

@@ -90,10 +90,10 @@ class Distributional(Model[OptionsT]):
         Examples
         --------
         >>> data = cqreg.datasets.load_budget()
-        >>> dist = cqreg.cqiv("alcohol ~ logexp + nkids", data).fit_distribution(reps=20)
+        >>> dist = cqreg.quantreg("food ~ logexp + nkids", data).fit_distribution(reps=20)
         >>> effect = dist.under(shift={"logexp": 0.1}) - dist
-        >>> list(effect.params.index[-5:])
-        ['q90', 'mean', 'at_limit', 'q90-q10', 'gini']
+        >>> list(effect.params.index[-4:])
+        ['q90', 'mean', 'q90-q10', 'gini']
         """
         inference = cov_type, reps, cluster, seed, n_jobs, progress
         model, request, clusters = self._prepared(q, grid, kind, inference)
