@@ -11,7 +11,7 @@ from cqreg._models.moments.results import MMQRegResults
 from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.pairwise.results import BlundellPowellResults, SelectionResults
 from cqreg._models.quantile.results import QuantileResults
-from cqreg._models.rif.results import RIFRegResults
+from cqreg._models.rif.results import RIFDecomposition, RIFRegResults
 from cqreg._report.summary import Summary, SummaryWithFrames
 from cqreg._results.base import Results
 from cqreg._results.coefficients import EstimateTable
@@ -47,6 +47,7 @@ __all__ = [
     "Prediction",
     "QRegSelResults",
     "QuantileResults",
+    "RIFDecomposition",
     "RIFRegResults",
     "Results",
     "SelectionResults",

@@ -21,6 +21,8 @@ from benchmarks.replicate import (
     pairwise,
     powell,
     propensity,
+    rif,
+    short_panels,
     stata_2019,
     wang,
     zeros,
@@ -45,6 +47,8 @@ STUDIES = {
     "clusters": clusters.study,
     "ivqr": ivqr.study,
     "absorbed": absorbed.study,
+    "short-panels": short_panels.study,
+    "rif": rif.study,
     "distributions": distributions.study,
 }
 

@@ -78,6 +78,15 @@ def _cqiv(n: int) -> float:
     return best_time(fit, least_runs=2)[0]
 
 
+def _mmqreg(n: int) -> float:
+    data, formula = _draw(n, 1), f"y ~ {' + '.join(_COLUMNS)} | firm"
+
+    def fit() -> None:
+        cqreg.mmqreg(formula, data).fit(np.arange(1, 10) / 10, cov_type="analytic")
+
+    return best_time(fit, least_runs=3)[0]
+
+
 def fits() -> Iterator[Result]:
     plain = {}
     for n, least in SIZES.items():
@@ -96,3 +105,6 @@ def fits() -> Iterator[Result]:
     yield Result(work, seconds(time), against, time / plain[n], "× the time", most=15)
     against = f"n = {small:,}: {seconds(before)}"
     yield Result("The same", seconds(time), against, time / before, "× the time", most=12)
+    time, against = isolated(_mmqreg, n), f"one absorbed fit: {seconds(plain[n])}"
+    work = f"mmqreg at 9 quantiles with analytic errors, n = {n:,}"
+    yield Result(work, seconds(time), against, time / plain[n], "× the time", most=3)

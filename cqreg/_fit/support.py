@@ -58,15 +58,16 @@ def support(
     source, places = [columns.index(n) for n in shared], [reported.index(n) for n in shared]
     if clusters is not None:
         clusters = clusters[design.sample.rows[design.whole.sample.rows]] if uncertain else None
-    fitted, named = FittedRows(regressors, np.ones(design.nobs, bool)), set()
+    fitted, named = FittedRows(regressors, np.ones(design.nobs, bool)), set[str]()
+    by_way: dict[int, tuple[Array, Array, int]] = {}
     levels = map(float, solution.quantiles.levels) if solution.quantiles else [None]
     for k, q in enumerate(levels):
         if not (known := np.isfinite(solution.values[k, places])).any():
             continue
         rows = solution.fitted_rows[k] if solution.fitted_rows else None
         if rows is not None and not np.array_equal(rows, fitted.rows):
-            fitted = FittedRows(regressors, rows)
-        line = _Line(fitted, np.array(shared)[known], np.array(source)[known], q, uncertain)
+            fitted, by_way = FittedRows(regressors, rows), {}
+        line = _Line(fitted, np.array(shared)[known], np.array(source)[known], q, uncertain, by_way)
         directions, remarks, thin = line.judged(clusters, inference.cov_type == "jackknife")
         named.update(line.names[thin])
         if len(directions):
@@ -101,6 +102,8 @@ class _Line:
     columns: Positions
     q: float | None
     uncertain: bool
+    # For each way of clustering, what the quantiles that fit the same rows share.
+    by_way: dict[int, tuple[Array, Array, int]]
 
     def judged(self, clusters: Positions | None, jackknife: bool) -> tuple[Array, list[Note], Mask]:
         """The directions that have no standard error, the notes, and the terms that those name."""
@@ -119,10 +122,13 @@ class _Line:
             )
             notes.append(Note(text, SpecificationWarning, self.q))
         thin = np.isfinite(counts)
-        for way in [] if clusters is None else ways(clusters):
-            alone = self.fitted.lone(way)
+        for j, way in enumerate([] if clusters is None else ways(clusters)):
+            if j not in self.by_way:
+                count = int(np.count_nonzero(np.bincount(way[self.fitted.rows])))
+                self.by_way[j] = self.fitted.lone(way), self.fitted.clusters_behind(way), count
+            alone, behind, count = self.by_way[j]
             decided = alone[:, self.columns].any(axis=0) & (counts > 1)
-            if 2 * len(alone) > len(np.unique(way[self.fitted.rows])):
+            if 2 * len(alone) > count:
                 text = (
                     "The model has an effect for each cluster. Clustered errors understate the "
                     f"uncertainty of those effects{at_quantile(self.q)}; the other errors hold."
@@ -130,7 +136,7 @@ class _Line:
                 notes.append(Note(text, None, self.q))
                 thin |= decided
                 continue
-            behind = self.fitted.clusters_behind(way)[self.columns]
+            behind = behind[self.columns]
             # With few clusters in all, the fit has a warning of its own.
             few = (behind < min(_ENOUGH_CLUSTERS, way.max() / 4)) & (not jackknife)
             behind = np.where(decided, 1, np.where(few & np.isinf(counts), behind, np.inf))

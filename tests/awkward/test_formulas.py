@@ -159,6 +159,7 @@ def test_weights_may_be_called_vhat(case):
 
 @every_model
 @pytest.mark.parametrize("exog", ["Intercept + w", "0 + Intercept + w"])
+@pytest.mark.filterwarnings("ignore:.*share of rows under the fit")
 def test_a_column_called_intercept_is_not_mistaken(case, exog):
     data = case.data.rename(columns={"x": "Intercept"})
     if not case.instrumented and exog.startswith("0"):

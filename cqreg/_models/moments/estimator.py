@@ -6,7 +6,7 @@ the slopes at quantile τ are β + γ Q(τ), with Q the quantile function of U.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +24,8 @@ from cqreg._support.arrays import Array, Mask, Positions
 # Shares of the mean scale. Under the first a scale is rounding error. The second is the least by
 # which the standard errors divide.
 _ZERO_SCALE, _LEAST_SCALE = 1e-9, 0.2
+# Residuals under this share of the outcome are rounding error.
+_EXACT_FIT = 1e-13
 # A half determines a slope if its variance there is at most this many times the whole sample's.
 # Halving multiplies it by 2 for a regressor that varies freely, and by 16 for a trend.
 _MOST_INFLATION = 50.0
@@ -42,14 +44,15 @@ class Problem:
         if not weights.any():
             raise Unidentified(FEW_ROWS)
         regression = LeastSquares.of(self.regressors, weights, self.factors)
-        location, residuals = regression.fit(self.outcome[regression.rows])
+        outcome = self.outcome[regression.rows]
+        location, residuals = regression.fit(outcome)
         sizes = np.abs(residuals)
+        if sizes.max() <= _EXACT_FIT * np.abs(outcome).max():
+            raise Unidentified(FEW_ROWS)
         scale, unexplained = regression.fit(sizes)
         scales = sizes - unexplained
         # As in Stata, a row keeps a negative scale. Leaving such rows out changes next to nothing.
         usable = np.abs(scales) > _ZERO_SCALE * (regression.weights @ sizes)
-        if not usable.any():
-            raise Unidentified(FEW_ROWS)
         errors = np.divide(residuals, scales, out=np.zeros(len(scales)), where=usable)
         count, levels = int(usable.sum()), self.quantiles
         widths = np.array([quantile_bandwidth(count, q) for q in levels])
@@ -117,10 +120,7 @@ class Moments:
         """
         regression, u, nobs = self.regression, self.residuals, len(self.problem.outcome)
         x, w, k = regression.basis, regression.weights, len(self.location)
-
-        def sums(values: Iterator[Array]) -> Array:
-            return regression.sums(values, clusters, nobs)
-
+        sums = regression.summing(clusters, nobs)
         location = sums(each * u for each in x)
         unexplained = np.abs(u) - self.scales
         scale = sums(each * unexplained for each in x) - (x * (w * np.sign(u))) @ x.T @ location
@@ -165,10 +165,11 @@ class Moments:
         """
         regression, nobs = self.regression, len(self.problem.outcome)
         x, moves, errors = regression.inverse @ regression.basis, [], []
+        summing = regression.summing(clusters, nobs)
         for j, point in enumerate(self.points):
             scores = self.scales * self.quantile_scores(j) - point * self.scale_errors
             scores -= self.residuals
-            sums = regression.sums((each * scores for each in x), clusters, nobs)
+            sums = summing(each * scores for each in x)
             moves.append(sums.sum(axis=1))
             errors.append(sums.std(axis=1) * np.sqrt(sums.shape[1]))
         return np.array(moves), np.array(errors)
@@ -230,8 +231,11 @@ def covariance(parts: Sequence[Part], clusters: Positions | None) -> Array:
         shares = np.tile(part.shares, len(part.moments.points) + 2)
         influences.append((shares[:, None] * jacobian, sums))
     count = influences[0][1].shape[1]
-    total = outer_sum(lambda block: sum(j @ sums[:, block] for j, sums in influences), count, None)
-    return total * count / (count - 1)
+
+    def total(block: slice) -> Array:
+        return np.asarray(sum(jacobian @ sums[:, block] for jacobian, sums in influences))
+
+    return np.asarray(outer_sum(total, count, None) * count / (count - 1))
 
 
 @dataclass(frozen=True)

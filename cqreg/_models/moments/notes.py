@@ -20,9 +20,11 @@ _NOTABLE_SHARE = 0.005
 # In simulations the bias is about these multiples of γ Q(τ)/(T - 1), with T the effective size.
 _PLAIN, _CORRECTED = 1.25, 0.4
 # The chance of doubting a model that is right.
-_LEVEL = 0.01
-# The upper quartile of a normal U. Nearer the median, skewness decides what short groups do.
-_QUARTILE = 0.85
+_LEVEL = 0.03
+# Where |Q| is under this, skewness decides what short groups do.
+_NEAR_CENTRE = 0.5
+# Groups that are worth fewer independent rows show too little of γ to estimate the bias by.
+_FEWEST_EFFECTIVE = 2.4
 
 
 def on_scales(moments: Moments) -> Iterator[Note]:
@@ -64,10 +66,10 @@ def on_bias(
     for q, point, error in zip(moments.problem.quantiles, moments.points, errors, strict=True):
         bias = factors * np.abs(groups.scale * point) / (groups.effective_size - 1)
         large = bias > TOLERATED_BIAS * error
-        if groups.size < FEWEST_ROWS and q != 0.5:
+        if q != 0.5 and (groups.size < FEWEST_ROWS or groups.effective_size < _FEWEST_EFFECTIVE):
             text = (
-                f"At q = {q:g} the slopes may be biased, with or without the jackknife: {groups}, "
-                "and this estimator needs 5. Prefer the median, or longer groups."
+                f"At q = {q:g} the slopes may be biased, with or without the jackknife, as the "
+                f"groups are too short: {groups}. Prefer the median, or longer groups."
             )
         elif large.any():
             cure = "Prefer quantiles nearer the median, or longer groups."
@@ -91,7 +93,7 @@ def on_misfit(
     moves, errors = moments.misfit(clusters)
     excess = np.abs(moves)
     if groups:
-        sizes = np.outer(np.maximum(np.abs(moments.points), _QUARTILE), np.abs(groups.scale))
+        sizes = np.outer(np.maximum(np.abs(moments.points), _NEAR_CENTRE), np.abs(groups.scale))
         excess -= _PLAIN * sizes / (groups.effective_size - 1)
     # With few clusters the standard errors are noisy themselves.
     count = len(moments.scales) if clusters is None else clusters.max() + 1

@@ -80,7 +80,7 @@ class Regressions:
         point, width = self.points[j], self.bandwidth
         low, high = self._distances(j)
         kernel: Array = self.uncensored * normal_density((self.outcome - point) / width)
-        return kernel / (width * (ndtr(high) - ndtr(low)))
+        return np.asarray(kernel / (width * (ndtr(high) - ndtr(low))))
 
     def _distances(self, j: int) -> list[Array]:
         """From the j-th quantile to the lower and the upper limit, in bandwidths."""
@@ -99,7 +99,7 @@ class Regressions:
     def values(self) -> Array:
         """(quantiles, k): the coefficients, with NaN for those that are not identified."""
         values = np.full((len(self.points), len(self.problem.regressors)), np.nan)
-        for j in np.flatnonzero(self.identified):
+        for j in np.flatnonzero(self.identified).tolist():
             values[j] = self.regression.fit(self.rif(j))[0]
         return self.regression.determined(values)
 
@@ -113,24 +113,26 @@ class Regressions:
     def covariance(self, clusters: Positions | None) -> Array:
         """Of the identified `values`. It allows for the errors in the quantile and the density."""
         influences = np.vstack(
-            [self._influences(j, clusters) for j in np.flatnonzero(self.identified)]
+            [self._influences(j, clusters) for j in np.flatnonzero(self.identified).tolist()]
         )
         count = influences.shape[1]
-        return outer_sum(influences, count, None) * count / (count - 1)
+        return np.asarray(outer_sum(influences, count, None) * count / (count - 1))
 
     def _influences(self, j: int, clusters: Positions | None) -> Array:
         regression, point, nobs = self.regression, self.points[j], len(self.problem.outcome)
         kernel, rif, w = self.kernel(j), self.rif(j), regression.weights
         density, residuals = w @ kernel, regression.fit(rif)[1]
-        own = regression.sums((each * residuals for each in regression.basis), clusters, nobs)
+        sums = regression.summing(clusters, nobs)
+        own = sums(each * residuals for each in regression.basis)
         # The kernel's change with the quantile, with its rescaling, gives the density's.
         low, high = self._distances(j)
         rescaling = (normal_density(high) - normal_density(low)) / (ndtr(high) - ndtr(low))
         slope = (
             w @ (kernel * ((self.outcome - point) / self.bandwidth + rescaling)) / self.bandwidth
         )
-        in_point, in_density = regression.sums((rif - w @ rif, kernel - density), clusters, nobs)
+        in_point, in_density = sums((rif - w @ rif, kernel - density))
         by_point = regression.fit(1 - kernel / density)[0]
         by_density = regression.fit((point - rif) / density)[0]
         influences: Array = regression.inverse @ own + np.outer(by_point, in_point)
-        return influences + np.outer(by_density, in_density + slope * in_point)
+        influences += np.outer(by_density, in_density + slope * in_point)
+        return influences

@@ -182,8 +182,18 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
         n_quantiles: int = 1,
     ) -> ResultsT:
         """`solve` gets the model on the rows whose cluster is known, and those clusters."""
+        model, inference, clusters, labels = self._clustered(inference)
+        require_room(model._design, inference, n_quantiles)
+        with serial_blas():
+            solution = replace(solve(model, clusters), slopes_only=not self._traits.predicts)
+            record = make_record(model._design, solution, inference, clusters)
+        return results(replace(record, cluster_labels=labels), model)
+
+    def _clustered(
+        self: Self, inference: Inference
+    ) -> tuple[Self, Inference, Positions | None, tuple[Array, ...]]:
+        """The model on the rows whose cluster is known, those clusters, and their hashes."""
         setup = self._setup.for_new_fit()
-        require_room(setup.design, inference, n_quantiles)
         clusters: Positions | None
         if (absorbed := setup.design.absorbed) and inference.cluster is None:
             clusters, levels = absorbed.factors.codes[0], absorbed.levels[0].to_frame()
@@ -202,10 +212,7 @@ class Model(Declared, Advising, ABC, Generic[OptionsT]):
         if setup is not self._setup:
             model = self._on(setup, self._options)
             model._check()
-        with serial_blas():
-            solution = replace(solve(model, clusters), slopes_only=not self._traits.predicts)
-            record = make_record(setup.design, solution, inference, clusters)
-        return results(replace(record, cluster_labels=labels), model)
+        return model, inference, clusters, labels
 
     def _refitted(self, setup: Setup, arguments: Mapping[str, object]) -> Results:
         return self._on(setup, self._options).fit(**arguments)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from cqreg._solvers.absorbed.factors import Factors
 from cqreg._solvers.absorbed.within import Within
@@ -65,8 +66,9 @@ class LeastSquares:
         """The coefficients, along the last axis, with NaN for any that the rows leave open."""
         return np.where(self.null.any(axis=0), np.nan, coefficients)
 
-    def sums(self, values: Iterable[Array], clusters: Positions | None, nobs: int) -> Array:
-        """The weighted sums of each (m,) array in `values` by cluster; or by row of the sample."""
+    def summing(self, clusters: Positions | None, nobs: int) -> Callable[[Iterable[Array]], Array]:
+        """What gives the weighted sums of some (m,) arrays by cluster; or by row of the sample."""
         units = self.rows if clusters is None else clusters[self.rows]
-        count = nobs if clusters is None else int(clusters.max()) + 1
-        return np.array([np.bincount(units, self.weights * each, count) for each in values])
+        shape = nobs if clusters is None else int(clusters.max()) + 1, len(units)
+        matrix = csc_array((self.weights, units, np.arange(len(units) + 1)), shape).tocsr()
+        return lambda values: np.array([matrix @ each for each in values])

@@ -63,10 +63,13 @@ class Timeline:
         of v = (1 + r)/(1 - r)/T - 2r(1 - r^T)/((1 - r)T)², in units of theirs. Their differences
         have 2(1 - r), and their deviations from the mean 1 - v; the sample's ratio gives r.
         """
-        scaled = np.empty(len(self.rows))
-        scaled[regression.rows] = residuals * np.sqrt(regression.weights)
-        changes = np.diff(scaled[self.rows])
-        changes[np.cumsum(self.sizes)[:-1] - 1] = 0.0
+        scaled, weights = np.zeros((2, len(self.rows)))
+        scaled[regression.rows], weights[regression.rows] = residuals, regression.weights
+        starts = np.cumsum(self.sizes) - self.sizes
+        means = np.add.reduceat(weights[self.rows], starts) / self.sizes
+        scaled = scaled[self.rows] * np.repeat(np.sqrt(means), self.sizes)
+        changes = np.diff(scaled)
+        changes[starts[1:] - 1] = 0.0
         sizes, counts = np.unique(self.sizes, return_counts=True)
         r = _CORRELATIONS[:, None]
         v = (1 + r) / (1 - r) / sizes - 2 * r * (1 - r**sizes) / ((1 - r) * sizes) ** 2
@@ -105,7 +108,7 @@ class ShortGroups:
         groups, size = absorbed.factors.codes[0], float(timeline.sizes.mean())
         scale, unexplained = regression.fit(np.abs(residuals))
         moments = (each * unexplained for each in regression.basis)
-        influences = regression.inverse @ regression.sums(moments, groups, len(groups))
+        influences = regression.inverse @ regression.summing(groups, len(groups))(moments)
         scale *= np.abs(scale) > -ndtri(_LEVEL / 2 / len(scale)) * np.linalg.norm(
             influences, axis=1
         )

@@ -79,7 +79,7 @@ class WithinModel(Model[OptionsT]):
 
         def effects() -> AbsorbedEffects:
             values, errors = np.full((2, len(solution.values), factors.n_levels), np.nan)
-            for j in np.flatnonzero(np.isfinite(solution.values).any(axis=1)):
+            for j in np.flatnonzero(np.isfinite(solution.values).any(axis=1)).tolist():
                 fit, deviations = fitted(j)
                 rest = fit - solution.values[j, : len(matrix)] @ matrix
                 values[j] = factors.rebased(absorbed.effects_of(rest[None])[0])

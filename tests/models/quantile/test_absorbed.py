@@ -1,5 +1,7 @@
 """Absorbed effects against dense dummies, plain versions of each step, and known slopes."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import cqreg
 from benchmarks.replicate.panels import Censored, Layout, heteroskedastic, heteroskedastic_slope
+from benchmarks.replicate.short_panels import Sales
 from tests.slow import check_loss, highs
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")
@@ -190,3 +193,28 @@ def test_a_refit_that_holds_noisy_effects_fixed_warns(design, refit, warns):
     model = cqreg.cqiv(IV, censored(Layout(100, 10), **design))
     caveats = model.fit(refit=refit, reps=4, n_jobs=1).caveats
     assert any("choice of rows is uncertain" in caveat.text for caveat in caveats) == warns
+
+
+def bias_warnings(design, q, **options):
+    model = cqreg.quantreg("y ~ x | firm + year", design.draw(np.random.default_rng(0)))
+    caveats = model.fit(q, cov_type="none", **options).caveats
+    return " ".join(caveat.text for caveat in caveats if "bias" in caveat.text)
+
+
+@pytest.mark.parametrize(
+    ("design", "q", "words"),
+    [
+        (Sales(200, 20, 0.6), 0.9, "slope of 'x'.* serial correlation.* Use cqreg.mmqreg"),
+        (Sales(100, 10, 0.8), 0.8, "Use cqreg.mmqreg.* cov_type='jackknife'"),
+        (Sales(500, 3), 0.9, "Prefer the median"),
+        (Sales(500, 3), 0.5, "^$"),
+        (Sales(2000, 10, 0.6, "constant spread"), 0.8, "^$"),
+    ],
+)
+def test_the_warning_of_bias_follows_the_errors_spread_and_correlation(design, q, words):
+    assert re.search(words, bias_warnings(design, q))
+
+
+def test_the_jackknife_warns_of_what_serial_correlation_leaves():
+    assert not bias_warnings(Sales(2000, 10), 0.75, bias_correction="jackknife")
+    assert "corrected" in bias_warnings(Sales(2000, 10, 0.8), 0.75, bias_correction="jackknife")

@@ -34,7 +34,7 @@ def errors_by_group(whole: Part, k: int) -> Array:
     controlled = replace(whole.controlled, stage=replace(whole.controlled.stage, controls=None))
     alone = replace(whole, share=1.0, controlled=controlled, estimates=[whole.estimates[k]])
     groups = whole.estimator.sample.factors.codes[0]
-    return np.sqrt(np.diag(absorbed_covariance([alone], groups)))
+    return np.asarray(np.sqrt(np.diag(absorbed_covariance([alone], groups))))
 
 
 @dataclass(frozen=True)

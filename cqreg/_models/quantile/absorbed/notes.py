@@ -28,6 +28,8 @@ from cqreg.first_stage._quantile import Quantile
 _THINNER_SIDE = 2.0
 # With more groups than this for each of a group's rows, the bias is not small beside the error.
 _GROUPS_A_ROW, _NEAR_MEDIAN = 10, 0.1
+# With fewer groups than this, mmqreg's bootstrap understates its errors.
+_FEW_GROUPS = 150
 # The jackknife multiplies standard errors by about this.
 _NOISIER = 1.4
 _FOR_RANKS, _FEWEST_SELECTED, _LEVEL = 50, 4, 0.01
@@ -183,7 +185,11 @@ def _cure(absorbed: Absorbed, parts: Sequence[Part], q: float) -> str:
     whole = parts[0]
     if not (whole.estimator.sample.limits or whole.controlled.stage.controls):
         if _mean_size(absorbed) >= FEWEST_ROWS:
-            return "Use cqreg.mmqreg with the same formula, which is made for short panels."
+            few = absorbed.factors.n_groups < _FEW_GROUPS
+            errors = ", and fit it with cov_type='jackknife'" * few
+            return (
+                f"Use cqreg.mmqreg with the same formula, as it is made for short panels{errors}."
+            )
     elif len(parts) > 1:
         return "Prefer quantiles nearer the median."
     elif not _too_short(absorbed, q):
