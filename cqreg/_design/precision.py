@@ -8,6 +8,7 @@ of one column move together, so a polynomial is never refused for its variable's
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -53,10 +54,12 @@ def factorise_stored(
 
 def hiding_a_constant(equation: Equation, columns: Columns) -> dict[str, Column]:
     """Rounded shares that stand for an intercept, made to add up exactly as estimators expect."""
-    own = {} if equation.intercept else {t: columns.get(t.label) for t in equation.regressors}
-    own = {t: c for t, c in own.items() if isinstance(c, np.ndarray) and c.dtype.kind == "f"}
-    has_own = INTERCEPT in columns or any(map(is_constant, own.values()))
-    if has_own or len(own) < 2 or not all(map(is_usable, own.values())):
+    terms = () if equation.intercept or INTERCEPT in columns else equation.regressors
+    own = {t: columns[t.label] for t in terms if isinstance(columns.get(t.label), np.ndarray)}
+    own = {term: column for term, column in own.items() if column.dtype.kind == "f"}
+    if any(map(is_constant, own.values())) or all(last_place(c) is None for c in own.values()):
+        return {}
+    if not all(map(is_usable, own.values())):
         return {}
     n = len(next(iter(own.values())))
     encoder, matrix = Encoder.learn(TermList(tuple(own), True), columns, {}, n)
@@ -71,7 +74,7 @@ def hiding_a_constant(equation: Equation, columns: Columns) -> dict[str, Column]
 
 def last_place(column: Column) -> Array | None:
     """The unit to which each value was rounded. None if the column is exact or in double."""
-    if column.dtype != np.float64:
+    if column.dtype != np.float64 or any(map(_needs_double, column[:3].tolist())):
         return None
     values = np.abs(column[np.isfinite(column) & (column != 0)])
     whole = (values == np.floor(values)).all()
@@ -89,3 +92,8 @@ def last_place(column: Column) -> Array | None:
         printed = 10 ** (np.floor(np.log10(np.abs(column))) + 1 - digits)
     from_single = all(float(str(short)) == value for short, value in zip(single, some, strict=True))
     return np.asarray(np.maximum(printed, spacing * from_single))
+
+
+def _needs_double(value: float) -> bool:
+    """Whether it has over 24 bits and over nine digits. Most columns show that at first sight."""
+    return bool(math.frexp(value)[0] * 2**24 % 1 > 0 and value != float(f"{value:.9g}"))

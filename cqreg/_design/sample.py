@@ -69,6 +69,8 @@ def level_hashes(columns: Iterable[Column]) -> Array:
     """A number for each row's combination of labels, which can be saved where they may not be."""
     total: Array = np.zeros(1, np.uint64)
     for column in columns:
+        if not len(column):
+            return np.empty(0, np.int64)
         codes, labels = pd.factorize(column)
         labels = np.asarray(cols.plain(pd.Series(labels), "", labels=True))
         if labels.dtype.kind == "f":  # A column of integers becomes one of floats if it has gaps.

@@ -8,7 +8,7 @@ from cqreg._support.arrays import Array, blocks
 _LARGEST_LEAST_COUNT = 10
 # Shares this close count as equal.
 SLACK = 1e-12
-_GLANCE, _WILD = 2000, 30
+_GLANCE, _WILD = 1000, 30
 
 
 def count(weights: Array) -> int:
@@ -44,11 +44,12 @@ def robust_deviation(values: Array) -> float:
 
 def _centre_and_scale(values: Array) -> tuple[float, float]:
     for some in (values[:: 1 + len(values) // _GLANCE], values):
-        distances = np.abs(some - (centre := np.quantile(some, 0.5, method="lower")))
-        distances = distances[distances > 1e-14 * np.quantile(distances, 0.9)]
+        centre = np.sort(some)[len(some) // 2]
+        distances = np.sort(np.abs(some - centre))
+        distances = distances[distances > 1e-14 * distances[9 * len(some) // 10]]
         if len(distances) > 20:
             break
-    return centre, float(np.quantile(distances, 0.5, method="lower")) if len(distances) else 0.0
+    return centre, float(distances[(len(distances) - 1) // 2]) if len(distances) else 0.0
 
 
 def pulled_in(values: Array) -> Array:

@@ -156,6 +156,7 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
         def tamed(model: Self, clusters: Positions | None) -> Solution:
             if tame_outcome(model._design) is not model._design.outcome:
                 twin = model._on(model._setup, model._options)
+                assert isinstance(twin, QuantileModel)
                 twin._tames = True
                 with suppress(_ReachedError):
                     return solve(twin, clusters)

@@ -156,12 +156,12 @@ class CensoredSample:
     def is_exact_for(self, outcome: Array, estimates: Sequence[QuantileEstimate]) -> bool:
         """Whether every fit stops short of the values that were pulled in from this outcome."""
         own, regressors = self.problem.outcome, self.problem.regressors
-        wild = np.flatnonzero((own != outcome) & self.active) if own is not outcome else []
-        planes = (estimate.plane for estimate in estimates if estimate.plane and len(wild))
-        return all(
-            (np.sign(outcome - own) * (own - plane.index(regressors)))[wild].min() > self.rounding
-            for plane in planes
-        )
+        if own is outcome:
+            return True
+        sides = np.sign(outcome - own) * self.active
+        wild, planes = sides != 0, (estimate.plane for estimate in estimates if estimate.plane)
+        gaps = ((own - plane.index(regressors))[wild] * sides[wild] for plane in planes)
+        return all((gap > self.rounding).all() for gap in gaps)
 
     def percent(self, rows: Mask, among: Mask | Literal[True] = True) -> float:
         return float(100 * self.weights.sum(where=rows & among) / self.weights.sum(where=among))
