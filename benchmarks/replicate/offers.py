@@ -134,6 +134,7 @@ class Offers:
             index += 0.15 * (data["educ"] - 13) * (outside - outside.mean())
             taste = np.log(ndtr(taste) / ndtr(-taste)) / 1.7
         data["s"] = 1 * (index + taste > 0)
+        data["offer"] = offer
         if self.whole_dollars:
             offer = np.log(np.maximum(np.round(np.exp(offer)), 1))
         data["top"] = self.right - 0.3 * self.staggered * random.integers(2, size=n)

@@ -95,6 +95,11 @@ def design_of(design: Design, group: Group) -> Design:
     def part(block: Block) -> Block:
         matrix = block.matrix.compress(keep, axis=1)
         factor = factorise(matrix, weights)
+        if design.selection is None and design.parsed.selection and len(factor.null):
+            # A selection equation is not applied to the other group's rows, and may lose terms.
+            return Block(
+                block.encoder.pick(np.flatnonzero(factor.kept)), matrix[factor.kept], factor.upper
+            )
         for relation in factor.null[:1]:
             raise _not_in_both(block, matrix, np.flatnonzero(relation), group)
         return replace(block, matrix=matrix, upper=factor.upper)

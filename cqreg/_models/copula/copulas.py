@@ -77,7 +77,7 @@ class Levels:
 
     def _table(self, quantiles: Array, rho: float, shift: float = 0.0) -> Array:
         levels = self._copula(quantiles[:, None], self._grid + shift, rho)
-        return np.clip(levels, _LEAST_LEVEL, 1 - _LEAST_LEVEL)
+        return np.asarray(np.clip(levels, _LEAST_LEVEL, 1 - _LEAST_LEVEL))
 
     def _at_rows(self, table: Array) -> Array:
         return np.ascontiguousarray((self._interpolation @ table.T).T)

@@ -37,6 +37,7 @@ SPANNED = "not identified: the regressors determine the probability of selection
 # Under censoring: the rounds of choosing rows, a kept row's least distance from a limit in units
 # of the residuals' spread, and the fewest rows for each coefficient.
 _ROUNDS, _MARGIN, _FEWEST_ROWS = 3, 0.25, 10
+_MOST_REPEATS = 12
 _FIRST_STEP = 0.15
 
 
@@ -60,9 +61,7 @@ class Variables:
 
     @cached_property
     def rounding(self) -> float:
-        """A residual this small is that of a row on the fit."""
-        size = float(np.abs(self.tame).max())
-        return 1e-9 * (weighted.robust_deviation(self.outcome) or 1.0) + 1e-13 * size
+        return 1e-9 * (weighted.robust_deviation(self.outcome) or 1.0)
 
     @cached_property
     def tame(self) -> Array:
@@ -72,16 +71,6 @@ class Variables:
     @cached_property
     def uncensored(self) -> Mask:
         return ~self.limits.censored(self.outcome)
-
-    def spreads(self, fits: Fits) -> Array:
-        """For each quantile, min(sd, IQR/1.349) of the uncensored residuals."""
-        spreads = np.full(len(fits.quantiles), self.rounding)
-        for k, (residuals, w) in enumerate(zip(fits.residuals, fits.weights, strict=True)):
-            if (w := w * self.uncensored).any():
-                low, high = weighted.percentiles(residuals, np.array([0.25, 0.75]), w)
-                quartiles = (high - low) / 1.349 if high - low > self.rounding else np.inf
-                spreads[k] += min(weighted.deviation(residuals, w), quartiles)
-        return spreads
 
 
 @dataclass(frozen=True)
@@ -105,8 +94,27 @@ class Fits:
         return np.subtract(self.variables.outcome, fitted, out=fitted)
 
     @cached_property
+    def rounding(self) -> Array:
+        """(quantiles, 1): a residual this small is that of a row on the fit."""
+        sizes: Array = np.abs(self.coefficients) @ self.variables.regressors.sizes
+        return self.variables.rounding + 1e-13 * sizes[:, None]
+
+    @cached_property
     def on_fit(self) -> Mask:
-        return (np.abs(self.residuals) <= self.variables.rounding) & (self.weights > 0)
+        return (np.abs(self.residuals) <= self.rounding) & (self.weights > 0)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """For each quantile, min(sd, IQR/1.349) of the uncensored residuals."""
+        rounding = self.variables.rounding
+        spreads = np.full(len(self.quantiles), rounding)
+        for k, residuals in enumerate(self.residuals):
+            weights = self.weights[k] * self.variables.uncensored
+            if weights.any():
+                low, high = weighted.percentiles(residuals, np.array([0.25, 0.75]), weights)
+                quartiles = (high - low) / 1.349 if high - low > rounding else np.inf
+                spreads[k] += min(weighted.deviation(residuals, weights), quartiles)
+        return spreads
 
     @cached_property
     def scores(self) -> Array:
@@ -117,12 +125,12 @@ class Fits:
         rows = self.variables.regressors.rows
         places = np.flatnonzero(self.on_fit.any(axis=0))
         on_fit, x = self.on_fit[:, places], rows[:, places]
-        scores: Array = (self.residuals < -self.variables.rounding) - self.levels
+        scores: Array = (self.residuals < -self.rounding) - self.levels
         scores[:, places] += 0.5 * on_fit
         scores *= self.weights
         own = self.weights[:, places] * on_fit
         products = (x * own[:, None]) @ x.T
-        products += 1e-14 * np.einsum("kjj->k", products)[:, None, None] * np.eye(len(x)) + 1e-300
+        products += 1e-14 * (np.einsum("kjj->k", products) + 1e-9)[:, None, None] * np.eye(len(x))
         scores[:, places] -= own * (
             np.linalg.solve(products, (scores @ rows.T)[..., None])[..., 0] @ x
         )
@@ -153,6 +161,11 @@ class Estimator:
         )
         # The coefficients found so far, by quantile and ρ. They are the starts of later fits.
         self.found: dict[float, dict[float, Array]] = {}
+
+    @property
+    def corrects(self) -> bool:
+        """Where everyone is selected the probit's index has no bound, and G is q at any ρ."""
+        return bool(self.all_weights[~self.variables.selected].any())
 
     @cached_property
     def identifies_rho(self) -> bool:
@@ -202,16 +215,25 @@ class Estimator:
         )
 
     def within_limits(self, kept: Kept, rho: float) -> Kept:
-        """One round of choosing rows. A quantile with too few of them is left out."""
-        variables, chosen = self.variables, Kept()
+        """One round of choosing rows. A quantile with too few of them is left out.
+
+        The choice is repeated while the fit reaches a limit in a chosen row: the fit of a category
+        that lies beyond the limit is drawn towards it, and leaves only a part at a time.
+        """
+        variables, chosen, pending = self.variables, dict(kept), kept
         x, active = variables.regressors.matrix, self.weights > 0
-        for fits in self.fit(kept, rho):
-            for q, plane, spread in zip(
-                fits.quantiles, fits.planes, variables.spreads(fits), strict=True
-            ):
-                rows = variables.limits.margin(plane.values(x)) > _MARGIN * spread
-                if np.count_nonzero(rows & active) >= _FEWEST_ROWS * len(x):
-                    chosen[float(q)] = rows
+        for repeat in range(_MOST_REPEATS):
+            batches, pending = self.fit(pending, rho), Kept()
+            for fits in batches:
+                for k, q in enumerate(map(float, fits.quantiles)):
+                    margins = variables.limits.margin(fits.planes[k].values(x))
+                    if repeat and margins[fits.weights[k] > 0].min() > fits.rounding[k, 0]:
+                        continue
+                    rows = margins > _MARGIN * fits.spreads[k]
+                    if np.count_nonzero(rows & active) < _FEWEST_ROWS * len(x):
+                        del chosen[q]
+                    else:
+                        chosen[q] = pending[q] = rows
         return chosen
 
     def rows(self, quantiles: Array, path: Sequence[float]) -> Kept:
@@ -293,7 +315,7 @@ class Replication:
         """(quantiles, p + k + 1): β(q), the probit's coefficients and ρ."""
         estimator, rho = Estimator(self.variables, weights, self.probit), self.copula.rho
         estimator.found = {q: {rho: start} for q, start in self.starts.items()}
-        if self.copula.deciles is not None:
+        if self.copula.deciles is not None and estimator.corrects:
             rho = _root_near(estimator.moment(self.copula.deciles), rho)
         planes = (plane for fits in estimator.fit(self.kept, rho) for plane in fits.planes)
         common = np.append(self.variables.selectors.original(estimator.probit.params), rho)

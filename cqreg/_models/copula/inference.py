@@ -12,7 +12,7 @@ G_k and G_ρ are the derivatives of the level, and ψᵢ is zero in a row that i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,14 +76,14 @@ class Influence:
         return influence
 
     def covariance(
-        self, batches: Sequence[Fits], on_rho: Array | None, clusters: Positions | None
+        self, batches: Iterable[Fits], on_rho: Array | None, clusters: Positions | None
     ) -> Array:
         """Of β(q), the probit's coefficients and ρ, for each quantile in turn. ρ may be fixed."""
         on_rho = np.zeros(self.probit.shape[1]) if on_rho is None else on_rho
         variables, common = self._variables, np.vstack([self.probit, on_rho])
         x, k = variables.regressors.rows, len(self.probit)
-        breads, passed = map(np.concatenate, zip(*map(self._loadings, batches), strict=True))
-        scores = np.concatenate([fits.scores for fits in batches])
+        parts = [(*self._loadings(fits), fits.scores) for fits in batches]
+        breads, passed, scores = map(np.concatenate, zip(*parts, strict=True))
         before = np.append(0, np.cumsum(variables.selected))
 
         def by_rows(block: slice) -> Array:
@@ -97,7 +97,7 @@ class Influence:
         slopes = np.arange(len(breads) * len(x)).reshape(len(breads), -1)
         others = np.broadcast_to(slopes.size + np.arange(k + 1), (len(breads), k + 1))
         places = np.hstack([slopes, others]).ravel()
-        return outer_sum(by_rows, len(on_rho), clusters)[np.ix_(places, places)]
+        return np.asarray(outer_sum(by_rows, len(on_rho), clusters)[np.ix_(places, places)])
 
     def _loadings(self, fits: Fits) -> tuple[Array, Array]:
         """For each quantile, J⁻¹ (p, p) and what multiplies (e, a) in g, in β's own units."""
@@ -118,7 +118,7 @@ class Influence:
         """f (quantiles, m), by a normal kernel with Silverman's bandwidth."""
         variables, limits, residuals = self._variables, self._variables.limits, fits.residuals
         counts = np.count_nonzero(fits.weights, axis=1)
-        widths = (0.9 * variables.spreads(fits) * counts**-0.2)[:, None]
+        widths = (0.9 * fits.spreads * counts**-0.2)[:, None]
         if limits:
             fitted = variables.outcome - residuals
             kernel = kernel_weights(residuals, widths, limits.lower - fitted, limits.upper - fitted)
@@ -130,7 +130,7 @@ class Influence:
         for row, on_fit, w, plane in zip(
             kernel, fits.on_fit, fits.weights, fits.planes, strict=True
         ):
-            forced = min(1.0, plane.rank / max(np.count_nonzero(on_fit), 1))
+            forced = min(1.0, plane.rank / max(int(on_fit.sum()), 1))
             row[on_fit] += forced * (_ON_FIT * weighted.mean(row, w) - row[on_fit])
         densities: Array = kernel * fits.weights
         return densities

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from cqreg._effects.predictor import Predictor, Rows
 from cqreg._effects.responses import Response, of_quantiles
 from cqreg._errors import CQRegError
 from cqreg._fit.options import Inference, Options, Quantiles, option
 from cqreg._fit.solution import Solution
 from cqreg._models.copula.copulas import COPULAS, LARGEST_RHO
 from cqreg._models.copula.estimator import Estimator, Variables
+from cqreg._models.copula.offers import chance_given_rank, pooling_notes
 from cqreg._models.copula.results import QRegSelResults
 from cqreg._models.copula.solution import solve
+from cqreg._models.shared.distributions import Distributional
 from cqreg._models.shared.probit import CHANCE
 from cqreg._models.shared.selection import SelectionModel
 from cqreg._support import checks
-from cqreg._support.arrays import Positions
+from cqreg._support.arrays import Array, Positions
 from cqreg._support.traits import Traits
 
 
@@ -27,7 +30,7 @@ class CopulaOptions(Options):
     copula: str = option(checks.choice, tuple(COPULAS))
 
 
-class QRegSel(SelectionModel[CopulaOptions]):
+class QRegSel(SelectionModel[CopulaOptions], Distributional[CopulaOptions]):
     """Quantile regression under selection from arrays. See `qregsel` for the options."""
 
     _options_class = CopulaOptions
@@ -125,17 +128,34 @@ class QRegSel(SelectionModel[CopulaOptions]):
             cov_type, reps, cluster, seed, n_jobs, progress, cov_kwds=cov_kwds
         )
 
-        def solved(model: QRegSel, clusters: Positions | None) -> Solution:
-            return solve(
-                model._design, model._estimator(), quantiles, fixed, inference, clusters,
-                has_exclusion=model._has_exclusion,
-            )  # fmt: skip
-
-        return self._fit(QRegSelResults, inference, solved, len(quantiles))
+        return self._fit(
+            QRegSelResults,
+            inference,
+            lambda model, clusters: model._solved(quantiles, fixed, inference, clusters),
+            len(quantiles),
+        )
 
     @property
     def _responses(self) -> Mapping[str, Response]:
         return {**of_quantiles(self._setup.specification), "probability": CHANCE}
+
+    def _solved(
+        self, levels: Quantiles, rho: float | None, inference: Inference, clusters: Positions | None
+    ) -> Solution:
+        design, estimator, excludes = self._design, self._estimator(), self._has_exclusion
+        return solve(design, estimator, levels, rho, inference, clusters, has_exclusion=excludes)
+
+    def _on_grid(
+        self, levels: Quantiles, inference: Inference, clusters: Positions | None
+    ) -> Solution:
+        design = self._design
+        rho = 0.0 if design.nobs == design.whole.nobs else None
+        solution = self._solved(levels, rho, inference, clusters)
+        rows = Predictor.of(design, self._names).sample_rows(self._responses["censored"])
+        return replace(solution, notes=pooling_notes(design, solution, rows))
+
+    def _observed_cells(self, solution: Solution, rows: Rows) -> Callable[[slice], Array]:
+        return chance_given_rank(self._design, solution, rows, self._options.copula)
 
     def _estimator(self) -> Estimator:
         design = self._design

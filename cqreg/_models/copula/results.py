@@ -19,7 +19,8 @@ from cqreg._models.copula.robust_set import ScoreTest
 from cqreg._models.shared.probit import WithProbit
 from cqreg._report.inversion import inversion_figure
 from cqreg._report.layout import Style, estimates_table
-from cqreg._report.table import Cell, Table, number
+from cqreg._report.statistics import with_error
+from cqreg._report.table import Cell, Table
 from cqreg._report.terms import Terms
 from cqreg._results.base import Fitted
 from cqreg._results.by_quantile import ByQuantile
@@ -177,4 +178,5 @@ class QRegSelResults(ByQuantile, WithProbit):
 
     @property
     def _statistics(self) -> Sequence[Mapping[str, Cell]]:
-        return [{**rows, "rho": number(self.rho)} for rows in super()._statistics]
+        rho = with_error(self.rho, self._ancillary.errors.item())
+        return [{**rows, "rho": rho} for rows in super()._statistics]

@@ -36,8 +36,11 @@ from cqreg._support.checks import listing
 _LARGEST_ERROR, _WIDEST_SPAN = 0.25, 1.0
 # For each coefficient: the rows expected on the thinner side of a fit.
 _ENOUGH_BEYOND = 5
-_AT_LIMIT = "not identified: too few rows have a fit within the limits"
-_ROBUST = (
+_AT_LIMIT: dict[str, str | float] = {
+    "status": "not identified: too few rows have a fit within the limits",
+    "n_selected": 0,
+}
+ROBUST = (
     "Report rho_set() and conf_int(method='union'), which hold all the same; the usual intervals "
     "may be too short."
 )
@@ -56,26 +59,22 @@ def solve(
     notes = [*describe.censoring_notes(design, "left=-np.inf"), *_probit_notes(design, estimator)]
     copula = _estimated(design, estimator) if rho is None else estimator.fixed(rho)
     kept = estimator.rows(quantiles.levels, copula.path)
-    batches, test = list(estimator.fit(kept, copula.rho)), ScoreTest(estimator, clusters)
+    test = ScoreTest(estimator, clusters)
     on_rho = test.influence.on_rho(copula) if rho is None else None
     if on_rho is not None and not has_exclusion:
         text = NO_EXCLUSION.format(", so only the shapes of the probit and the copula identify rho")
-        notes.append(Note(f"{text} {_ROBUST}", SpecificationWarning))
+        notes.append(Note(f"{text} {ROBUST}", SpecificationWarning))
     elif on_rho is not None:
         error = np.sqrt(outer_sum(on_rho[None], len(on_rho), clusters)[0, 0])
         notes += _weakness_notes(copula, error, test, clusters)
 
     own, selectors = design.regressors.names, design.whole.regressors.names
-    names, probit = (
-        (*own, *selectors, "rho"),
-        estimator.variables.selectors.original(estimator.probit.params),
-    )
+    names = (*own, *selectors, "rho")
+    probit = estimator.variables.selectors.original(estimator.probit.params)
     values = np.full((len(quantiles), len(names)), np.nan)
-    nulls, planes = [np.eye(len(names))] * len(quantiles), []
-    diagnostics: list[dict[str, str | float]] = [{"status": _AT_LIMIT, "n_selected": 0}] * len(
-        quantiles
-    )
-    for fits in batches:
+    nulls, planes = [np.eye(len(own), len(names))] * len(quantiles), []
+    diagnostics = [_AT_LIMIT] * len(quantiles)
+    for fits in estimator.fit(kept, copula.rho):
         for k, place in enumerate(np.searchsorted(quantiles.levels, fits.quantiles)):
             planes.append(fits.planes[k])
             values[place] = np.r_[planes[-1].params, probit, copula.rho]
@@ -93,7 +92,9 @@ def solve(
         values,
         diagnostics,
         lambda: Replication.of(estimator, copula, kept, planes),
-        lambda clusters: test.influence.covariance(batches, on_rho, clusters),
+        lambda clusters: test.influence.covariance(
+            estimator.fit(kept, copula.rho), on_rho, clusters
+        ),
         quantiles,
         n_ancillary=len(selectors) + 1,
         nulls=nulls,
@@ -119,7 +120,7 @@ def _estimated(design: Design, estimator: Estimator) -> Copula:
 
 
 def _probit_notes(design: Design, estimator: Estimator) -> Iterator[Note]:
-    if not estimator.probit.converged:
+    if estimator.corrects and not estimator.probit.converged:
         selectors = estimator.variables.selectors
         moving = np.abs(selectors.original(estimator.probit.last_step)) * selectors.sizes
         names = listing(np.array(design.whole.regressors.names)[moving > 0.1 * moving.max()])
@@ -152,7 +153,7 @@ def _weakness_notes(
             return
         reason = f"the score test accepts both {low:.2g} and {high:.2g}"
     yield Note(
-        f"rho is weakly identified: {reason}. {_ROBUST} More precise estimates need an excluded "
+        f"rho is weakly identified: {reason}. {ROBUST} More precise estimates need an excluded "
         "variable that moves selection more.",
         WeakInstrumentWarning,
     )
