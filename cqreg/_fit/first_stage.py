@@ -39,6 +39,8 @@ def record_first_stage(
     first, controls = design.endogeneity, solution.controls
     if first is None:
         return None, []
+    if solution.first_stage:
+        return solution.first_stage, [*_instrumented_notes(first), *_doubt_notes(design)]
     linear = controls or Controls.estimate(design, OLS())
     strengths = [
         _strength(design, data, first.n_excluded, clusters)

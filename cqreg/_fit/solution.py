@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from cqreg._errors import CQRegWarning
 from cqreg._fit.extras import Deferred, Extra
 from cqreg._fit.options import Quantiles
+from cqreg._fit.record import FirstStageRecord
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg.first_stage._controls import Controls
 from cqreg.first_stage._share import InstrumentShare
@@ -37,7 +38,8 @@ class Solution:
     function from row weights to values, and `covariance` takes the clusters: both cover the
     identified lines only. `nulls`, `intercept`, `control_terms` and `extras` are as in `Record`.
     A model with control variables gives their `controls`, and `vhat` if its own estimate replaces
-    theirs, and its `instrument_share` if it has measured that for its control terms.
+    theirs, and its `instrument_share` if it has measured that for its control terms. One
+    whose least-squares first stage is not that of the design gives its `first_stage`.
     `fitted_rows` are the rows behind each line and `regressors` their columns, by default
     all of the design's. `advice` replaces the usual one at quantiles that are not identified.
     """
@@ -54,6 +56,7 @@ class Solution:
     controls: Controls | None = None
     vhat: Array | None = None
     instrument_share: InstrumentShare | None = None
+    first_stage: FirstStageRecord | None = None
     intercept: int | None = None
     control_terms: Sequence[int] = ()
     facts: Sequence[tuple[str, str]] = ()

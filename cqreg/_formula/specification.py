@@ -96,8 +96,11 @@ def parse(specification: Specification, columns: Container[str] = ()) -> ParsedS
     kinds = _control_kinds(specification, equation, columns)
     names = _control_names(equation.endogenous, kinds)
     selection = _selection(specification.selection)
-    if selection and (equation.endogenous or selection.endogenous):
-        raise FormulaError("Selection models take no '| endogenous ~ instruments' part.")
+    if selection and selection.endogenous:
+        raise FormulaError(
+            "Selection equations take no '| endogenous ~ instruments' part. Write the instruments "
+            "there in place of the endogenous variable."
+        )
 
     def optional(argument: str) -> TermList | None:
         text = getattr(specification, argument)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from cqreg._effects.responses import Latent, Response
-from cqreg._errors import DataError, SpecificationWarning
+from cqreg._errors import CQRegError, DataError, SpecificationWarning
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.normal import responses
@@ -22,8 +22,9 @@ from cqreg._models.normal.heckman_likelihood import (
 from cqreg._models.normal.likelihood import ARGUMENTS, LikelihoodEstimate, likelihood_solution
 from cqreg._models.normal.residuals import SelectedErrors
 from cqreg._models.normal.results import HeckmanResults
+from cqreg._models.shared.instrumented import Instruments
 from cqreg._models.shared.probit import CHANCE
-from cqreg._models.shared.selection import NO_EXCLUSION, SLIGHT_SELECTION, SelectionModel
+from cqreg._models.shared.selection import FOR_VARYING_SCALE, SLIGHT_SELECTION, SelectionModel
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 from cqreg._support.traits import Traits
@@ -32,7 +33,7 @@ from cqreg._support.traits import Traits
 class Heckman(SelectionModel[ConventionOptions]):
     """Heckman's selection model from arrays. See `heckman` for the options."""
 
-    _traits = Traits(selection=True, likelihood=True)
+    _traits = Traits(instruments=True, selection=True, likelihood=True)
     _options_class = ConventionOptions
     _results = HeckmanResults
     _arguments = ARGUMENTS
@@ -63,10 +64,17 @@ class Heckman(SelectionModel[ConventionOptions]):
         Its mean among the selected is then xβ + λ φ(zγ)/Φ(zγ), where λ is rho times sigma. Unless
         z has a variable that x lacks, only normality identifies the model.
 
+        With a part ``| d ~ z`` the second step is two-stage least squares, whose instruments are
+        those and the selection equation's variables. The instruments join that equation, d must
+        stay out of it, and analytic errors are robust.
+
         References
         ----------
         Heckman, J. J. (1979). Sample selection bias as a specification error. Econometrica 47(1),
         153-161.
+
+        Wooldridge, J. M. (2002). Econometric Analysis of Cross Section and Panel Data, section
+        17.4.2. MIT Press.
 
         Examples
         --------
@@ -110,6 +118,10 @@ class Heckman(SelectionModel[ConventionOptions]):
         inference = Inference.checked(
             cov_type, reps, cluster, seed, n_jobs, progress, cov_kwds=cov_kwds, robust=True
         )
+        if self._design.endogeneity and joint:
+            raise CQRegError("An endogenous regressor needs the two steps. Use method='two-step'.")
+        if self._design.endogeneity and inference.cov_type == "analytic":
+            inference = replace(inference, cov_type="robust")
         return self._fit(
             HeckmanResults,
             inference,
@@ -127,17 +139,19 @@ class Heckman(SelectionModel[ConventionOptions]):
 
     def _estimate(self, joint: bool, inference: Inference, clusters: Positions | None) -> Solution:
         design, notes = self._design, []
-        problem, weights = HeckmanProblem.of(design), design.whole.weights
-        if problem.mills_is_collinear(weights):
+        instruments, weights = Instruments.of(design, with_selectors=True), design.whole.weights
+        problem = HeckmanProblem.of(design, instruments.matrix if instruments else None)
+        mills = problem.mills(weights)
+        if problem.spans(mills, weights):
             raise DataError(
-                NO_EXCLUSION.format(", or has no effect, so the correction is collinear")
+                self._no_exclusion(", or has no effect, so the correction is collinear")
             )
         if not self._has_exclusion:
-            text = NO_EXCLUSION.format(", so only normality identifies the model")
+            text = self._no_exclusion(", so only normality identifies the model")
             notes.append(Note(text, SpecificationWarning))
         steps = two_step(problem, weights)
         estimate = maximum_likelihood(problem, weights) if joint else steps
-        if steps.drift is None:
+        if steps.drift is None and not instruments:
             check = self._check_at(problem, steps, clusters)
             corrects = _corrects(steps) or _corrects(estimate)
             notes += _assumption_notes(check) if corrects else check.notes_on_errors(inference)
@@ -149,7 +163,7 @@ class Heckman(SelectionModel[ConventionOptions]):
         names = (*self._names, *selection, "sigma", "rho", "lambda")
         title = f"Heckman selection model ({'maximum likelihood' if joint else 'two-step'})"
         replicate = Replication(problem, estimate.internal if joint else None)
-        return likelihood_solution(
+        solution = likelihood_solution(
             title,
             design,
             names,
@@ -160,8 +174,18 @@ class Heckman(SelectionModel[ConventionOptions]):
             notes,
             convention=self._options.convention,
         )
+        if instruments is None:
+            return solution
+        text = "The selection equation's variables serve as instruments too."
+        solution = replace(solution, notes=[*solution.notes, Note(text)])
+        return self._instrumented(solution, instruments, {"Mills ratio": mills}, clusters)
 
     def _assumption_check(self, clusters: Positions | None) -> AssumptionCheck:
+        if self._design.endogeneity:
+            raise CQRegError(
+                "These tests need exogenous regressors. To check the correction for selection, "
+                "compare the slopes with those of ahn_powell, which assumes no distribution."
+            )
         problem = HeckmanProblem.of(self._design)
         return self._check_at(problem, two_step(problem, self._design.whole.weights), clusters)
 
@@ -182,7 +206,7 @@ def _corrects(estimate: LikelihoodEstimate) -> bool:
 def _assumption_notes(check: AssumptionCheck) -> list[Note]:
     failed = check.screen(Assumption)
     if Assumption.HOMOSKEDASTICITY in failed:
-        advice = "chen_khan, which lets the scale vary, or model the outcome's logarithm"
+        advice = f"{FOR_VARYING_SCALE}; or chen_khan, if the scale is far from linear"
     else:
         advice = "ahn_powell, which assumes no distribution"
     consequence = (

@@ -24,7 +24,8 @@ from cqreg._support.arrays import Array, Mask
 class HeckmanProblem:
     """`regressors` and `y` cover the selected rows, and `selectors` all of them.
 
-    `y` is the outcome less its least-squares fit `shift`, in units of `unit`.
+    `y` is the outcome less its least-squares fit `shift`, in units of `unit`. With endogenous
+    regressors, `instruments` has every exogenous variable in the selected rows, whitened.
     """
 
     regressors: Whitened
@@ -33,23 +34,27 @@ class HeckmanProblem:
     unit: float
     selectors: Whitened
     selected: Mask
+    instruments: Array | None = None
 
     @classmethod
-    def of(cls, design: Design) -> HeckmanProblem:
+    def of(cls, design: Design, exogenous: Array | None = None) -> HeckmanProblem:
         first = design.whole
         regressors, shift, y, unit = standardised_outcome(design)
         selectors = Whitened(first.regressors.matrix, first.regressors.upper)
-        return cls(regressors, y, shift, unit, selectors, first.outcome == 1)
+        instruments = None if exogenous is None else Whitened.of(exogenous, design.weights)[0].rows
+        return cls(regressors, y, shift, unit, selectors, first.outcome == 1, instruments)
 
-    def mills_is_collinear(self, weights: Array) -> bool:
+    def mills(self, weights: Array) -> Array:
+        """The inverse Mills ratio in the selected rows."""
         index = (
             fit_binary(self.selectors.rows, self.selected, weights, "probit").params
             @ self.selectors.rows
         )
-        mills = row_terms(index, self.selected, np.ones(len(weights)), "probit")[1][self.selected]
-        return not factorise(
-            np.vstack([self.regressors.rows, mills]), weights[self.selected]
-        ).kept.all()
+        return row_terms(index, self.selected, np.ones(len(weights)), "probit")[1][self.selected]
+
+    def spans(self, column: Array, weights: Array) -> bool:
+        both = np.vstack([self.regressors.rows, column])
+        return not factorise(both, weights[self.selected]).kept.all()
 
     def in_units(self, estimate: LikelihoodEstimate) -> LikelihoodEstimate:
         scales = np.diag([self.unit, 1.0, self.unit])
@@ -69,10 +74,16 @@ def two_step(problem: HeckmanProblem, weights: Array) -> LikelihoodEstimate:
     return problem.in_units(_two_step(problem, weights))
 
 
-def second_step(x: Array, y: Array, shrink: Array, weights: Array) -> tuple[Array, float, Array]:
-    """The coefficients of `x`, whose last line is the Mills ratio; σ; and the inverse of x'x."""
-    bread = invert(gram(x, weights))
-    coefficients = bread @ (x @ (weights * y))
+def second_step(
+    x: Array, y: Array, shrink: Array, weights: Array, fitted: Array | None = None
+) -> tuple[Array, float, Array]:
+    """The coefficients of `x`, whose last row is the Mills ratio; σ; and the inverse of F'F.
+
+    F is `x`, or for two-stage least squares its `fitted` values.
+    """
+    fitted = x if fitted is None else fitted
+    bread = invert(gram(fitted, weights))
+    coefficients = bread @ (fitted @ (weights * y))
     residuals, slope = y - coefficients @ x, coefficients[-1]
     # Outside [-1, 1] the implied correlation is cut back, and σ with it, as Stata does.
     sigma = max(np.sqrt(weighted.mean(residuals**2 + slope**2 * shrink, weights)), abs(slope))
@@ -80,16 +91,22 @@ def second_step(x: Array, y: Array, shrink: Array, weights: Array) -> tuple[Arra
 
 
 def _two_step(problem: HeckmanProblem, weights: Array) -> LikelihoodEstimate:
-    """A probit, then least squares with its inverse Mills ratio. σ and ρ get no standard error."""
+    """A probit, then least squares with its inverse Mills ratio. σ and ρ get no standard error.
+
+    With instruments the second step is two-stage least squares, as in Wooldridge (2002, 17.4.2).
+    """
     selectors, selected = problem.selectors.rows, problem.selected
     probit = fit_binary(selectors, selected, weights, "probit")
     _, scores, bends = row_terms(
         probit.params @ selectors, selected, np.ones(len(weights)), "probit"
     )
     mills, shrink, w = scores[selected], bends[selected], weights[selected]
-    x = np.vstack([problem.regressors.rows, mills])
-    coefficients, sigma, bread = second_step(x, problem.y, shrink, w)
-    residuals, slope = problem.y - coefficients @ x, coefficients[-1]
+    x = regressors = np.vstack([problem.regressors.rows, mills])
+    if problem.instruments is not None:
+        z = np.vstack([problem.instruments, mills])
+        x = np.linalg.lstsq(gram(z, w), (z * w) @ regressors.T, rcond=1e-13)[0].T @ z
+    coefficients, sigma, bread = second_step(regressors, problem.y, shrink, w, x)
+    residuals, slope = problem.y - coefficients @ regressors, coefficients[-1]
     first = invert(probit.information)
 
     passed = slope * bread @ (x * (w * shrink)) @ selectors[:, selected].T

@@ -23,7 +23,8 @@ from cqreg._models.normal.likelihood import Likelihood
 from cqreg._models.normal.tobit_likelihood import TobitProblem, tobit
 from cqreg._models.shared.probit import NO_SELECTION, WithProbit
 from cqreg._report.layout import Style, estimates_table
-from cqreg._report.table import Cell, Page, Row, Table, fixed, number
+from cqreg._report.statistics import with_error
+from cqreg._report.table import Cell, Page, Row, Table, fixed
 from cqreg._report.terms import Terms
 from cqreg._results.base import Fitted, Results
 from cqreg._results.coefficients import EstimateTable
@@ -173,7 +174,9 @@ class LikelihoodResults(Results):
         if math.isfinite(self.llf):
             likelihood = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
             rows |= {name: fixed(value, 2) for name, value in likelihood.items()}
-        return [rows | {name: number(self._scalar(name)) for name in self._scalars}]
+        values, errors = self._ancillary.values[0], self._ancillary.errors[0]
+        errors = np.where(np.array(self._scalars) == "sigma", np.nan, errors)
+        return [rows | dict(zip(self._scalars, map(with_error, values, errors), strict=True))]
 
 
 def _ancillary_row(row: Row) -> Row:

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, SpecificationWarning, Unidentified
 from cqreg._fit.solution import Note, Solution
@@ -16,7 +18,7 @@ from cqreg._models.pairwise.selection_base import (
     PairwiseSelectionModel,
     SelectionOptions,
 )
-from cqreg._models.shared.selection import SLIGHT_SELECTION
+from cqreg._models.shared.selection import FOR_VARYING_SCALE, SLIGHT_SELECTION
 from cqreg._support.arrays import Positions
 from cqreg._support.traits import Traits
 
@@ -26,7 +28,7 @@ _CLEARLY_VARIES = 5e-3
 class AhnPowell(PairwiseSelectionModel):
     """Ahn and Powell's selection estimator from arrays. See `ahn_powell` for the options."""
 
-    _traits = Traits(selection=True, predicts=False)
+    _traits = Traits(instruments=True, selection=True, predicts=False)
 
     @classmethod
     def from_formula(
@@ -52,6 +54,9 @@ class AhnPowell(PairwiseSelectionModel):
         Two selected observations with the same probability of selection have the same selection
         bias, so least squares on their differences is free of it. That needs a variable that moves
         selection alone, and errors whose scale does not depend on the regressors.
+
+        With a part ``| d ~ z`` it is two-stage least squares on the same differences. The
+        instruments join the selection equation, and d must stay out of it.
 
         References
         ----------
@@ -92,21 +97,34 @@ class AhnPowell(PairwiseSelectionModel):
         solution, fit, _ = self._fitted(
             "Ahn-Powell selection model", self._choice(n_jobs), None, n_jobs
         )
-        if not self._scale_matters(fit, clusters):
-            return solution
-        text = (
-            "The errors are heteroskedastic (see homoskedasticity_test()). The selection bias then "
-            "differs between rows of equal propensity, and the slopes may be biased. Use "
-            "chen_khan, which lets the scale vary, or model the outcome's logarithm."
-        )
-        return replace(solution, notes=[Note(text, SpecificationWarning)])
+        instruments = self._instruments
+        if instruments is None:
+            return replace(solution, notes=self._scale_notes(fit, clusters))
+        # A cubic stands in for the pairs, which hold the propensity fixed.
+        propensity = fit.propensity.values[self._selected]
+        propensity = np.nan_to_num(propensity, nan=float(np.nanmean(propensity)))
+        cubic = {f"propensity{name}": propensity**k for k, name in enumerate(("", "**2", "**3"), 1)}
+        return self._instrumented(solution, instruments, cubic, clusters)
 
-    def _scale_matters(self, fit: SelectionFit, clusters: Positions | None) -> bool:
+    def _scale_notes(self, fit: SelectionFit, clusters: Positions | None) -> list[Note]:
         """A screen that needs no local quantile fits. Without selection, any scale will do."""
         if not selection_statistic(fit, self._design.outcome) > SLIGHT_SELECTION:
-            return False
+            return []
         try:
-            contrast = self._shape(residual_scale(fit), fit.propensity).against_constant()
-            return self._test(contrast, CONSTANT_SCALE, clusters).pvalue < _CLEARLY_VARIES
+            shape = self._shape(residual_scale(fit), fit.propensity)
+            if (
+                not self._test(shape.against_constant(), CONSTANT_SCALE, clusters).pvalue
+                < _CLEARLY_VARIES
+            ):
+                return []
+            curved = self._test(shape.curvature(), "", clusters).pvalue < _CLEARLY_VARIES
         except (Unidentified, CQRegError):  # Too few rows or clusters to tell.
-            return False
+            return []
+        advice = FOR_VARYING_SCALE
+        if curved:
+            advice = "chen_khan, as the scale is curved, or qregsel with the regressors' squares"
+        text = (
+            "The errors are heteroskedastic (see homoskedasticity_test()). The selection bias then "
+            f"differs between rows of equal propensity, and the slopes may be biased. Use {advice}."
+        )
+        return [Note(text, SpecificationWarning)]

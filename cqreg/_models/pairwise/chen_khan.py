@@ -21,6 +21,7 @@ from cqreg._support import checks
 from cqreg._support.arrays import Positions
 
 _LEVEL = 0.05
+_INSTEAD = "Use qregsel with the same formulas, which allows for a constant or linear scale."
 # As with weak instruments, the bias in standard errors grows as noise² √rows / curvature. It is
 # about half of one here, where selection is strong: see benchmarks/replicate/propensity.py.
 _MOST_NOISE = 2.5
@@ -130,14 +131,14 @@ class ChenKhan(PairwiseSelectionModel):
         if constant.pvalue > _LEVEL:
             text = (
                 f"The scale may be constant (test of homoskedasticity: p = {constant.pvalue:.2f}). "
-                "The intercept is then not identified, and ahn_powell estimates the slopes better."
+                f"The intercept is then not identified, and the slopes are imprecise. {_INSTEAD}"
             )
             notes.append(Note(text, SpecificationWarning))
         elif linear.pvalue > _LEVEL:
             text = (
                 f"The scale may be linear in the regressors (p = {linear.pvalue:.2f}). The "
                 "intercept, and the slopes of the regressors that the scale depends on, are then "
-                "not identified: do not rely on them."
+                f"not identified: do not rely on them. {_INSTEAD}"
             )
             notes.append(Note(text, SpecificationWarning))
         elif (
@@ -147,7 +148,7 @@ class ChenKhan(PairwiseSelectionModel):
             text = (
                 f"The scale's curvature ({distance:.2f}) is too slight for the noise in its "
                 f"estimate ({noise:.2f}), so the slopes may keep a part of the selection bias. "
-                "Compare them with ahn_powell's, or use more rows or fewer regressors."
+                "Compare them with qregsel's, or use more rows or fewer regressors."
             )
             notes.append(Note(text, SpecificationWarning))
         checked = {

@@ -43,6 +43,8 @@ class Pairs:
     to coefficients in the data's units: it is the inverse of S = Σ_{i<j} K t_i t_j Δx Δx'.
     Its line is NaN for a regressor that depends on the others among these rows, and `null` has
     the combinations of regressors that are constant there.
+
+    With instruments, `x` has the regressors' fits on them, by the same regression on pairs.
     """
 
     kernel: PairKernel
@@ -54,7 +56,14 @@ class Pairs:
     null: Array
 
     @classmethod
-    def of(cls, regressors: Array, controls: Array, weights: Array, matching: Matching) -> Pairs:
+    def of(
+        cls,
+        regressors: Array,
+        controls: Array,
+        weights: Array,
+        matching: Matching,
+        instruments: Array | None = None,
+    ) -> Pairs:
         used = weights > 0
         count, t, controls = np.count_nonzero(used), weights[used], controls[:, used]
         if count <= len(regressors) + 1:
@@ -65,8 +74,14 @@ class Pairs:
         if not len(x) or not spreads.all():
             raise Unidentified(NO_VARIATION)
         kernel = PairKernel(controls, matching.bandwidth * spreads * count**-0.3, matching.kernel)
-        sums = kernel.sums(np.vstack([t, t * x]))
-        pulls = t * (x * sums[0] - sums[1:])
+        z = x
+        if instruments is not None:
+            z = Whitened.of(np.vstack([np.ones(count), instruments[:, used]]), t)[0].rows[1:]
+        sums = kernel.sums(np.vstack([t, t * z]))
+        pulls = t * (z * sums[0] - sums[1:])
+        if instruments is not None:
+            slopes = np.linalg.lstsq(pulls @ z.T, pulls @ x.T, rcond=1e-10)[0].T
+            x, pulls = slopes @ z, slopes @ pulls
         products = pulls @ x.T
         if np.abs(np.linalg.eigvalsh(products)).min() < 1e-10 * abs(t @ sums[0]):
             raise Unidentified(NO_VARIATION)

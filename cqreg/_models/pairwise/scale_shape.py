@@ -45,6 +45,10 @@ class ScaleShape:
     def against_constant(self) -> Contrast:
         return self._contrast(np.log(self.scale.ranges), self.scale.influence, 0)
 
+    def curvature(self) -> Contrast:
+        """The squares' part in `against_constant`."""
+        return self._contrast(np.log(self.scale.ranges), self.scale.influence, len(self.regressors))
+
     def against_linear(self) -> tuple[Contrast, float]:
         """Also the least relative spread of x'γ over the range, over all γ: 0 if it is linear."""
         used = self.weights * self.scale.trusted

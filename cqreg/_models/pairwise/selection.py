@@ -97,9 +97,11 @@ class SelectionFit:
         propensity: Propensity,
         selected: Mask,
         matching: Matching,
+        instruments: Array | None = None,
     ) -> SelectionFit:
         values = propensity.values[selected]
-        pairs = Pairs.of(regressors, values[None], weights * np.isfinite(values), matching)
+        weights = weights * np.isfinite(values)
+        pairs = Pairs.of(regressors, values[None], weights, matching, instruments)
         params = pairs.regress(outcome)
         return cls(
             params, pairs, outcome - np.nan_to_num(params) @ regressors, propensity, selected
@@ -118,7 +120,8 @@ class SelectionFit:
 class SelectionProblem:
     """`regressors` and `outcome` cover the selected rows.
 
-    With a `scale`, this is Chen and Khan's (2.22); without, Ahn and Powell's estimator.
+    With a `scale`, this is Chen and Khan's (2.22); without, Ahn and Powell's estimator, which
+    may have `instruments`.
     """
 
     regressors: Array
@@ -127,6 +130,7 @@ class SelectionProblem:
     selectors: Selectors
     matching: Matching
     scale: ScaleEstimator | None
+    instruments: Array | None = None
 
     def estimate(
         self, weights: Array, propensity: Propensity, n_jobs: int
@@ -135,7 +139,8 @@ class SelectionProblem:
         if self.scale is not None:
             scale = self.scale(y, own, n_jobs)
             x, y, own = x / scale.ranges, y / scale.ranges, own * scale.trusted
-        return SelectionFit.of(x, y, own, propensity, self.selected, self.matching), scale
+        fit = SelectionFit.of(x, y, own, propensity, self.selected, self.matching, self.instruments)
+        return fit, scale
 
     def replicate(self, null: Array, weights: Array) -> Array:
         """`null` is that of the full sample's pairs."""

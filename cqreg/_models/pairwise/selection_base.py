@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cqreg._design.conditioning import conditioning_variables
-from cqreg._errors import OK, FormulaError, NotIdentifiedError, Unidentified
+from cqreg._errors import OK, CQRegError, FormulaError, NotIdentifiedError, Unidentified
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Note, Solution
@@ -38,7 +38,8 @@ from cqreg._models.pairwise.selection import (
     SelectionProblem,
     influence,
 )
-from cqreg._models.shared.selection import NO_EXCLUSION, SelectionModel
+from cqreg._models.shared.instrumented import Instruments
+from cqreg._models.shared.selection import SelectionModel
 from cqreg._solvers.smoothing.neighbours import Windows, whitened_points
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import checks
@@ -124,7 +125,11 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
     def _check(self) -> None:
         slope_positions(self._design)
         if not self._has_exclusion:
-            raise FormulaError(NO_EXCLUSION.format(", so this estimator is not identified"))
+            raise FormulaError(self._no_exclusion(", so this estimator is not identified"))
+
+    @property
+    def _instruments(self) -> Instruments | None:
+        return Instruments.of(self._design, with_selectors=False)
 
     @property
     def _selected(self) -> Mask:
@@ -218,6 +223,11 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
         )
 
     def _homoskedasticity(self, clusters: Positions | None) -> HypothesisTest:
+        if self._design.endogeneity:
+            raise CQRegError(
+                "This test needs exogenous regressors. Run it on the reduced form, with the "
+                "instruments in place of the endogenous variables."
+            )
         with serial_blas():
             choice, weights = self._choice(-1), self._design.whole.weights[self._selected]
             scale = self._scale_estimator(choice)[0](self._design.outcome, weights, -1)
@@ -230,7 +240,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
     def _fitted(
         self, title: str, choice: Choice, estimator: ScaleEstimator | None, n_jobs: int
     ) -> tuple[Solution, SelectionFit, Scale | None]:
-        whole = self._design.whole
+        whole, instruments = self._design.whole, self._instruments
         problem = SelectionProblem(
             self._regressors,
             self._design.outcome,
@@ -238,6 +248,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             choice.selectors,
             self._matching,
             estimator,
+            instruments.matrix if instruments else None,
         )
         try:
             fit, scale = problem.estimate(whole.weights, choice.propensity, n_jobs)
