@@ -15,7 +15,16 @@ from threadpoolctl import threadpool_limits
 import cqreg
 from benchmarks import r
 from benchmarks.output import RESULTS, Exhibits, publish
-from benchmarks.speed import absorbed, analyses, distributions, growth, ivqr, overheads, single_fits
+from benchmarks.speed import (
+    absorbed,
+    analyses,
+    distributions,
+    growth,
+    ivqr,
+    overheads,
+    selection,
+    single_fits,
+)
 
 _KEPT = Path("build", "speed")
 PARTS = {
@@ -32,6 +41,7 @@ PARTS = {
     "rows": growth.rows,
     "pairwise": growth.pairwise,
     "ivqr": ivqr.fits,
+    "selection": selection.fits,
     "distributions": distributions.fits,
     "start": overheads.start_up,
     "reading": overheads.reading,
