@@ -21,8 +21,11 @@ from cqreg._results.margins import MarginalEffects
 from cqreg._stata.stored import (
     StataCommandResults,
     StataHeckmanResults,
+    StataIqregResults,
     StataIVQRResults,
+    StataMMQRegResults,
     StataQregResults,
+    StataQRegSelResults,
     StataResults,
     StataTobitResults,
 )
@@ -54,6 +57,9 @@ __all__ = [
     "StataCommandResults",
     "StataHeckmanResults",
     "StataIVQRResults",
+    "StataIqregResults",
+    "StataMMQRegResults",
+    "StataQRegSelResults",
     "StataQregResults",
     "StataResults",
     "StataTobitResults",

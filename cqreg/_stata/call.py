@@ -57,10 +57,14 @@ class Call:
     def _inputs(self) -> tuple[Computed, dict[str, Any]]:
         """The data, and the model's other arguments."""
         parts, data = self.parts, Computed("data", self.parts.variables.frame)
-        columns = {**{name: column(parts, name) for name in parts.variables.made}, **self.columns}
-        if columns:
-            assigned = ", ".join(keywords(columns))
-            data = Computed(f"data.assign({assigned})", data.value.assign(**_values(columns)))
+        made, before = parts.variables.made, ""
+        if made:
+            values = f"cqreg.stata_values(name, data, xtset={code(str(parts.variables.panel))})"
+            before = f"names = {code(list(made))}\nshifted = {{name: {values} for name in names}}\n"
+            data = Computed("data.assign(**shifted)", data.value.assign(**made), before)
+        if self.columns:
+            assigned = f"{data.code}.assign({', '.join(keywords(self.columns))})"
+            data = Computed(assigned, data.value.assign(**_values(self.columns)), before)
         if parts.weights and parts.weight_kind == "fw":
             return _repeated(data, parts.weights, parts), dict(self.model)
         arguments: dict[str, Any] = {}
@@ -105,7 +109,7 @@ def _repeated(data: Computed, weights: Expression, parts: Parts) -> Computed:
     counts = _evaluated(f"max({weights.text}, 0)" + f" * !!({condition})" * bool(condition), parts)
     rows = data.value.reset_index(drop=True).index.repeat(counts.value)
     before = f"counts = {counts.code}\nrows = data.reset_index(drop=True).index.repeat(counts)\n"
-    return Computed(f"{data.code}.iloc[rows]", data.value.iloc[rows], before)
+    return Computed(f"{data.code}.iloc[rows]", data.value.iloc[rows], data.before + before)
 
 
 def column(parts: Parts, name: str) -> Computed:
@@ -121,6 +125,8 @@ def share(percent: float) -> float:
 def code(value: Any) -> str:
     if isinstance(value, Computed):
         return value.code
+    if isinstance(value, list):
+        return f"[{', '.join(map(code, value))}]"
     double_quoted = isinstance(value, str) and value.isprintable() and '"' not in value
     return json.dumps(value, ensure_ascii=False) if double_quoted else repr(value)
 

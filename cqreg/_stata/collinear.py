@@ -36,6 +36,11 @@ def omission(
     return omitted, lambda listed: [each for term in listed for each in kept(term)]
 
 
+def absent(names: Sequence[str], formula: str) -> list[str]:
+    """The variables that a formula no longer names."""
+    return [n for n in names if not re.search(rf"(?<![\w.]){re.escape(n)}(?![\w.(])", formula)]
+
+
 def _constant_factor(factor: str, terms: Sequence[str]) -> tuple[str, Rewrite] | None:
     def rest(term: str) -> str:
         return ":".join(part for part in term.split(":") if identity(part) != identity(factor))
@@ -51,7 +56,9 @@ def _indicator(term: str, column: str, variables: Variables) -> str:
 
     def spelt(factor: re.Match[str]) -> str:
         name = factor[1].strip("`")
+        if name not in levels:  # Without its main effects, a term has columns of lower order too.
+            return ""
         text = any(isinstance(value, str) for value in variables.column(name).unique())
         return f"I({factor[1]} == {repr(levels[name]) if text else levels[name]})"
 
-    return re.sub(_FACTOR, spelt, term)
+    return ":".join(filter(None, (re.sub(_FACTOR, spelt, part) for part in term.split(":"))))

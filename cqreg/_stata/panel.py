@@ -16,8 +16,9 @@ from cqreg._stata.numlist import MOST_NUMBERS, number_list
 from cqreg._stata.scanner import NAME, shown
 from cqreg._support.arrays import Array
 
+LIST = r"\((?:[^()]|\([^()]*\))*\)"
 # One operator, such as L, d2 or L(1/3).
-OPERATOR = r"([LFDSlfds])(\([^()]*\)|[0-9]*)"
+OPERATOR = rf"([LFDSlfds])({LIST}|[0-9]*)"
 _MOST_DIFFERENCES, _FURTHEST = 10, 1_000_000
 _UNITS = "clocktime|daily|weekly|monthly|quarterly|halfyearly|yearly|generic"
 _DECLARATION = (
@@ -54,7 +55,7 @@ def read_shifts(text: str) -> list[Shift]:
     """What a run of operators stands for: several shifts, where it has a list as in L(1/3)."""
     shifts = [Shift()]
     for letter, typed in re.findall(OPERATOR, text.upper().replace("TO", "to")):
-        counts = number_list(typed.strip("()") or "1")
+        counts = number_list(typed.removeprefix("(").removesuffix(")") or "1")
         least = -_FURTHEST if letter in "LF" else 0
         if len(counts) * len(shifts) > MOST_NUMBERS or not all(
             n.is_integer() and least <= n <= _FURTHEST for n in counts

@@ -31,9 +31,9 @@ def stata(
     Parameters
     ----------
     command : str
-        A ``cqiv``, ``qreg``, ``sqreg``, ``bsqreg``, ``tobit``, ``ivtobit``, ``heckman`` or
-        ``ivqregress`` command, as it stands in a do-file or a log. It is parsed, and no part of
-        it is run as code.
+        A ``cqiv``, ``qreg``, ``sqreg``, ``bsqreg``, ``iqreg``, ``tobit``, ``ivtobit``,
+        ``heckman``, ``qregsel``, ``ivqregress``, ``xtqreg`` or ``mmqreg`` command, as it stands in
+        a do-file or a log. It is parsed, and no part of it is run as code.
     data : data frame or dict of columns
         Such as `read_data` returns for a ``.dta`` file. It is never modified.
     xtset : str, optional
@@ -96,6 +96,7 @@ def _in_stata_words(message: str, command: Command) -> str:
     if isinstance(command, WithVce):
         cluster = f" cluster({command.errors.typed})" * bool(command.errors.cluster)
         own["cov_type='pairs_bootstrap'"] = f"vce(bootstrap, reps(200){cluster})"
+        own["cov_type='jackknife'"] = f"vce(jackknife{',' * bool(cluster)}{cluster})"
     for pattern, words in own.items():
         message = re.sub(pattern, words, message)
     return message

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +18,14 @@ from cqreg._errors import FormulaError
 from cqreg._fit.extras import Extra
 from cqreg._fit.record import Record
 from cqreg._inference.estimates import INTERVALS, Estimates
+from cqreg._models.copula.results import QRegSelResults
 from cqreg._models.ivqr.results import IVQRResults
+from cqreg._models.moments.results import MMQRegResults
 from cqreg._models.normal.results import HeckmanResults, LikelihoodResults
 from cqreg._models.quantile.results import QuantileResults
 from cqreg._report.layout import frame_table, quantile_label
+from cqreg._report.statistics import sample_statistics
+from cqreg._report.terms import Terms
 from cqreg._results.base import Results
 from cqreg._results.coefficients import Coefficients
 from cqreg._results.margins import MarginalEffects
@@ -39,8 +44,12 @@ from cqreg._stata.expressions import stata_values
 from cqreg._stata.panel import OPERATOR
 
 if TYPE_CHECKING:
+    from cqreg._effects.equation import FittedEquation
+    from cqreg._effects.responses import Response
+    from cqreg._fit.record import RowResults
     from cqreg._report.layout import Style
-    from cqreg._report.table import Table
+    from cqreg._report.table import Cell, Page, Table
+    from cqreg._support.arrays import Array
 
 
 ROBUSTNESS = {
@@ -233,10 +242,85 @@ class StataQregResults(StataCommandResults, QuantileResults):
     _extras = (StataCommand,)
 
 
+class StataIqregResults(StataQregResults):
+    """Results of the command ``iqreg``: the upper quantile's coefficients less the lower's.
+
+    Predictions and marginal effects are of that range too. ``res[0.25]`` is one quantile's fit.
+    """
+
+    def __init__(self, record: Record, model: Any) -> None:
+        super().__init__(record, model)
+        self._both, self._estimates = QuantileResults(record, model), self._estimates.less_first()
+
+    @property
+    def python(self) -> str:
+        """Code that gives the same numbers, from a pandas data frame called ``data``."""
+        return f"{super().python}\nres = res.interquantile{self._record.estimates.quantiles}"
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each row's fitted range."""
+        return self._both.fittedvalues.diff(axis=1).iloc[:, 1].rename(None)
+
+    q = property(attrgetter("_both.q"), doc="The two quantiles.")
+    resid = property(attrgetter("_both.resid"), doc="The residuals at each quantile.")
+    diagnostics = property(attrgetter("_both.diagnostics"), doc="A row for each quantile.")
+
+    def __getitem__(self, q: float) -> Any:
+        return self._both[q]
+
+    def _pseudo_r_squared(self) -> float | pd.Series:
+        return self._both._pseudo_r_squared()
+
+    @property
+    def _statistics(self) -> Sequence[Mapping[str, Cell]]:
+        return [sample_statistics(self._record)]
+
+    def _contrasts(self, matrix: Array, names: Sequence[str]) -> Estimates:
+        return self._estimates.combine(matrix, names)
+
+    def _equation(self, response: Response) -> FittedEquation:
+        both = self._both._equation(response)
+        return replace(both, estimates=self._estimates, nulls=[np.vstack(both.nulls)])
+
+    @property
+    def _rows(self) -> RowResults:
+        return self._both._rows
+
+    def _page(self, style: Style) -> Page:
+        lower, upper = self._record.estimates.quantiles or ()
+        title = f"Interquantile regression, q = {upper:g} less q = {lower:g}"
+        return replace(super()._page(style), title=title)
+
+
+class StataQRegSelResults(StataCommandResults, QRegSelResults):
+    """Results of the command ``qregsel``."""
+
+    _extras = (*QRegSelResults._extras, StataCommand)
+
+
 class StataIVQRResults(StataCommandResults, IVQRResults):
     """Results of the command ``ivqregress``."""
 
     _extras = (*IVQRResults._extras, StataCommand)
+
+
+class StataMMQRegResults(StataCommandResults, MMQRegResults):
+    """Results of the commands ``xtqreg`` and ``mmqreg``."""
+
+    _extras = (*MMQRegResults._extras, StataCommand)
+
+    @property
+    def e(self) -> dict[str, Any]:
+        """Stata's stored results by name, with ``b_location`` and ``b_scale``."""
+        return {**super().e, "b_location": self.location, "b_scale": self.scale}
+
+    def _tables(self, style: Style) -> list[Table]:
+        tables = super()._tables(style)
+        if self._own.viewlog:
+            moments = self.moments._page(replace(style, terms=Terms()))
+            tables.append(replace(moments.tables[0], title=moments.title))
+        return tables
 
 
 class StataTobitResults(StataCommandResults, LikelihoodResults):

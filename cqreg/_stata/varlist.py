@@ -10,7 +10,7 @@ from itertools import product
 import pandas as pd
 
 from cqreg._errors import FormulaError
-from cqreg._stata.panel import OPERATOR, Shift, read_shifts
+from cqreg._stata.panel import LIST, OPERATOR, Shift, read_shifts
 from cqreg._stata.scanner import NAME, Scanner, shown
 from cqreg._stata.variables import Variables
 
@@ -18,7 +18,7 @@ MOST_TERMS = 2_000
 MOST_FACTORS = 8
 
 ENDOGENOUS_PART = r"\((?=(?:[^()=]|\([^()=]*\))*=)"
-_OPERATORS = r"(\w(?:\w|\([^()]*\))*)\."
+_OPERATORS = rf"(\w(?:\w|{LIST})*)\."
 _FACTOR = r"c|i?b?[0-9]{1,9}|i"
 _ITEM = rf"(?!(?:if|in)\b|{ENDOGENOUS_PART})[\w*?~(]"
 

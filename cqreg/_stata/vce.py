@@ -14,11 +14,11 @@ _SHORTEST = {
     "conventional": "conv",
 }  # fmt: skip
 RESAMPLING = ("bootstrap", "jackknife")
-# Each cluster dimension, as the columns whose cells it is made of.
-Clusters = tuple[tuple[str, ...], ...]
+# Dimensions of clusters or absorbed factors, each as the columns that it crosses.
+Cells = tuple[tuple[str, ...], ...]
 
 
-def read_cells(text: str, variables: Variables) -> Clusters | None:
+def read_cells(text: str, variables: Variables) -> Cells | None:
     """A list such as ``firm state#year``."""
     if not re.fullmatch(rf"(i\.)?{NAME}(( |#)(i\.)?{NAME})*", text):
         return None
@@ -34,7 +34,7 @@ class Vce:
     """`kind` is Stata's word for it."""
 
     kind: str
-    cluster: Clusters = ()
+    cluster: Cells = ()
     reps: int = 0
     seed: int | None = None
 
@@ -65,7 +65,7 @@ class _Jackknife(Options):
         "notable": "notab", "nolegend": "nol", "idcluster": "id", "eclass": "e", "mse": "mse",
     }  # fmt: skip
 
-    cluster: Clusters = option("cl", CLUSTERS, ())
+    cluster: Cells = option("cl", CLUSTERS, ())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +107,7 @@ def a_vce(*own: str) -> Value:
         meant = (k for k in kinds if k.startswith(typed) and typed.startswith(_SHORTEST.get(k, k)))
         if (kind := next(meant, None)) is None:
             raise FormulaError(f"vce({shown(typed)[1:-1]}) is not supported. It takes {wanted}.")
-        cluster: Clusters | None = ()
+        cluster: Cells | None = ()
         if kind == "cluster":
             listed = scanner.expect(r"[^,]+", "a variable, as in vce(cluster id)")[0]
             cluster = read_cells(listed.strip(), variables)

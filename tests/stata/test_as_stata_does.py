@@ -106,6 +106,12 @@ def test_the_last_of_collinear_terms_is_omitted(command, omitted, same, data):
     assert "omitted because of collinearity" in " ".join(str(results.summary()).split())
 
 
+def test_an_empty_cell_without_main_effects_leaves_a_mean_for_each_other_cell(data):
+    results = stata("tobit food i.region#i.half", data)
+    means = data.groupby(["region", "half"])["food"].transform("mean")
+    assert_allclose(results.predict(), means)
+
+
 def test_the_only_instrument_is_not_omitted(data):
     with pytest.raises(cqreg.DataError, match="'twice' is collinear"):
         stata("ivtobit alcohol age (logexp = twice), ll(0)", data)
@@ -218,3 +224,8 @@ def test_a_models_advice_keeps_the_clusters(data):
     advice = _in_stata_words("cov_type='pairs_bootstrap'", command)
     followed = stata(f"qreg food age [pw = w], {advice}", data)
     assert_same(followed, quantreg(weights="w", **PAIRS, reps=200, cluster="town")(data))
+
+
+def test_the_control_can_be_cqregs_own(data):
+    results = stata("cqiv food (logexp = logincome), u f(ols) control(auto)", data)
+    assert 'control="auto"' in results.python

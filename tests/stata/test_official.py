@@ -10,7 +10,10 @@ import pytest
 import cqreg
 from tests.stata.test_commands import assert_same, run_python
 
-pytestmark = pytest.mark.filterwarnings("ignore::cqreg.SpecificationWarning")
+# Nothing in the budget data shifts selection strongly.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::cqreg.SpecificationWarning", "ignore:rho is weakly identified"
+)
 
 QREG, FOOD = "qreg food logexp nkids", "food ~ logexp + nkids"
 TOBIT, ALCOHOL = "tobit alcohol logexp nkids", "alcohol ~ logexp + nkids"
@@ -69,6 +72,13 @@ CASES = {
         **PAIRS, reps=5, seed=1, cluster="town"
     ),
     f"bs: {QREG}, vce(cluster town)": quantreg(**PAIRS, reps=50, cluster="town"),
+    f"{QREG}, vce(cluster town region#nkids)": quantreg(
+        cov_type="analytic", cluster=["town", "region^nkids"]
+    ),
+    f"jackknife, cluster(age): s{QREG}, q(25 75)": quantreg(
+        [0.25, 0.75], "jackknife", cluster="age"
+    ),
+    f"{TOBIT}, ll(0) vce(jack, cl(age))": tobit(fit={"cov_type": "jackknife", "cluster": "age"}),
     TOBIT: tobit(left=None),
     f"{TOBIT}, ll(0) ul(.)": tobit(),
     "tob alcohol logexp nkids, ll nocons": tobit("alcohol ~ 0 + logexp + nkids"),
@@ -90,6 +100,12 @@ CASES = {
     "heckman spent = logexp, sel(logexp age nkids) two first mills(m)": heckman(method="two-step"),
     f"{HECKMAN}, select(alcohol = logexp age nkids) cl(town)": heckman(cluster="town"),
     f"{HECKMAN}, select(drinks = age nkids, nocons)": heckman("drinks ~ 0 + age + nkids"),
+    f"i{QREG}, q(10 90) reps(5)": lambda d: quantreg([0.1, 0.9], **PAIRS, reps=5)(d).interquantile(
+        0.1, 0.9
+    ),
+    f"qregsel spent logexp, {SELECT} quantile(.1 .5) copula(frank)": lambda d: cqreg.qregsel(
+        "spent ~ logexp", d, selection="drinks ~ logexp + age + nkids", copula="frank"
+    ).fit([0.1, 0.5]),
     f"{IQR}, quantile(25 .75) ngrid(60) vce(r) nolog": ivqr(q=[0.25, 0.75]),
     f"{IQR}, vce(bootstrap, reps(3))": ivqr(**PAIRS, reps=3),
     f"{SMOOTH}, q(.3) bwidth(.02)": ivqr(q=0.3, method="smoothed", bandwidth=0.02),
@@ -121,6 +137,19 @@ def test_command_and_its_python_match_the_call_by_hand(command, data):
 @pytest.mark.parametrize("command", [QREG, "cqiv alcohol age"])
 def test_prefixes_change_nothing(prefix, command, data):
     assert cqreg.stata(f"{prefix} {command}", data).python == cqreg.stata(command, data).python
+
+
+def test_iqreg_describes_the_range_throughout(data):
+    results = cqreg.stata(f"i{QREG}", data, n_jobs=1)
+    lower, upper = results[0.25], results[0.75]
+    np.testing.assert_allclose(results.params, upper.params - lower.params)
+    for fitted in (results.predict(data), results.fittedvalues):
+        np.testing.assert_allclose(fitted, upper.predict() - lower.predict())
+    assert results.get_margeff().params["logexp"] == pytest.approx(results.params["logexp"])
+    wald = results.wald_test("logexp = 0").statistic
+    assert wald == pytest.approx(results.tvalues["logexp"] ** 2)
+    assert "q = 0.75 less q = 0.25" in str(results.summary())
+    assert cqreg.compare([results]).as_frame().shape[1] == 1
 
 
 def test_a_bare_limit_is_the_extreme_among_the_rows_used(data):
@@ -165,6 +194,8 @@ def test_the_data_is_left_as_it_was_whatever_its_names_and_index(data):
         f"{IVTOBIT}, ll(.01) twostep first level(90)",
         f"{HECKMAN}, select(age nkids) level(90)",
         f"{IQR}, level(90)",
+        f"i{QREG}, level(90)",
+        "qregsel spent logexp, select(age nkids) level(90)",
     ],
 )
 def test_results_come_back_whole(command, data, tmp_path):
@@ -187,6 +218,7 @@ REFUSED = {
     "quietly ivprobit drinks (logexp = age)": "'ivprobit' is not supported",
     f"{QREG} (age = fuel)": "qreg takes no (d = z) part",
     f"{QREG}, q(.25 .5)": "for several, use sqreg",
+    f"i{QREG}, q(.5)": "two quantiles",
     f"{QREG}, q(100)": "quantile() has '100'",
     f"{QREG}, vce(iid, kernel(parzen))": "no option 'kernel'",
     f"{QREG}, vce(oim)": "vce(oim) is not supported",

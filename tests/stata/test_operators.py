@@ -86,7 +86,7 @@ def test_time_series_periods_indexes_and_rows_without_a_time():
     ("typed", "names"),
     [
         ("l(0/2).x", ["x", "L.x", "L2.x"]),
-        ("L(1 3).(x z)", ["L.x", "L3.x", "L.z", "L3.z"]),
+        ("L(1(2)3).(x z)", ["L.x", "L3.x", "L.z", "L3.z"]),
         ("L(-1/1).x l1.x", ["F.x", "x", "L.x"]),
         ("DL(1/2).x d.x s2.z", ["LD.x", "L2D.x", "D.x", "S2.z"]),
         ("l.(x d.z)", ["L.x", "LD.z"]),

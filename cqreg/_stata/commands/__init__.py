@@ -3,15 +3,18 @@
 from cqreg._errors import FormulaError
 from cqreg._stata.commands.base import Command
 from cqreg._stata.commands.cqiv import Cqiv
-from cqreg._stata.commands.heckman import Heckman
+from cqreg._stata.commands.heckman import Heckman, Qregsel
 from cqreg._stata.commands.ivqregress import Ivqregress
-from cqreg._stata.commands.qreg import Bsqreg, Qreg, Sqreg
+from cqreg._stata.commands.mmqreg import Mmqreg, Xtqreg
+from cqreg._stata.commands.qreg import Bsqreg, Iqreg, Qreg, Sqreg
 from cqreg._stata.commands.tobit import Ivtobit, Tobit
 from cqreg._stata.prefixes import abbreviated, read_prefixes
 from cqreg._stata.scanner import Scanner, one_line, shown
 from cqreg._stata.variables import Variables
 
-_KINDS: tuple[type[Command], ...] = (Cqiv, Qreg, Sqreg, Bsqreg, Tobit, Ivtobit, Heckman, Ivqregress)
+_KINDS: tuple[type[Command], ...] = (
+    Cqiv, Qreg, Sqreg, Bsqreg, Iqreg, Tobit, Ivtobit, Heckman, Qregsel, Ivqregress, Xtqreg, Mmqreg,
+)  # fmt: skip
 _PATTERNS = {
     kind: abbreviated(kind.name, 3 if kind is Tobit else len(kind.name)) for kind in _KINDS
 }

@@ -13,13 +13,13 @@ from cqreg._design.encoder import CollinearError
 from cqreg._errors import FormulaError
 from cqreg._inference.estimates import Estimates
 from cqreg._stata.call import Call
-from cqreg._stata.collinear import omission
+from cqreg._stata.collinear import absent, omission
 from cqreg._stata.options import Options, a_number, option, switch
 from cqreg._stata.parts import Parts, read_parts
 from cqreg._stata.scanner import Scanner
 from cqreg._stata.stored import StataCommandResults
 from cqreg._stata.variables import Variables
-from cqreg._stata.vce import CLUSTERS, RESAMPLING, Clusters, Vce
+from cqreg._stata.vce import CLUSTERS, RESAMPLING, Cells, Vce
 
 Stored = dict[str, float | str | None]
 
@@ -43,7 +43,10 @@ SEARCH = {
 
 @dataclass(frozen=True)
 class Additions:
-    """What a command's options add to the summary. `tables` have a column a quantile."""
+    """What a command's options add to the summary. `tables` have a column a quantile.
+
+    `first_stage` shows the regressions behind the estimates: a first stage, or location and scale.
+    """
 
     notes: Sequence[str] = ()
     first_stage: bool = False
@@ -110,9 +113,10 @@ class Command(Options, ABC):
         if len(instruments) < len(parts.endogenous) <= len(parts.instruments):
             return None
         parts = replace(parts, regressors=regressors, instruments=instruments)
-        return self._less(name, parts, parts.names)
+        return self._less(name, parts, absent(parts.names, parts.formula()))
 
     def _less(self, name: str, parts: Parts, needed: Iterable[str], unless: str = "") -> Command:
+        """Rows must still have the `needed` variables, `unless` an expression holds."""
         gaps = [each for each in needed if parts.variables.column(each).hasnans]
         required = [f"(!missing({each}){unless})" for each in gaps]
         parts = replace(parts, required=tuple(dict.fromkeys([*parts.required, *required])))
@@ -149,7 +153,7 @@ class WithVce(Command):
 
     vce: Vce | None = None
     robust: bool = switch("r")
-    cluster: Clusters = option("cl", CLUSTERS, ())
+    cluster: Cells = option("cl", CLUSTERS, ())
 
     def __post_init__(self) -> None:
         if self.vce and (self.vce.cluster or self.vce.kind not in ("robust", *RESAMPLING)):

@@ -28,7 +28,7 @@ from cqreg._stata.scanner import Scanner
 from cqreg._stata.stored import ROBUSTNESS, StataResults
 from cqreg._stata.variables import Variables
 from cqreg._stata.varlist import formula_terms, read_varlist
-from cqreg._stata.vce import CLUSTERS, Clusters, Vce
+from cqreg._stata.vce import CLUSTERS, Cells, Vce
 from cqreg.first_stage import Distribution, Quantile
 
 
@@ -37,13 +37,22 @@ def _percentages(text: str, _: Variables) -> tuple[float, ...] | None:
     return tuple(numbers) if numbers[0] > 0 and numbers[-1] < 100 else None
 
 
+def in_percent(name: str, value: float) -> list[str]:
+    """A remark, if a share seems to have been given for a percentage."""
+    text = (
+        f"{name}() is in percent, so {value:g} means {value:g}%. For {100 * value:g}%, write "
+        f"{name}({100 * value:g})."
+    )
+    return [text] if 0 < value < 1 else []
+
+
 def _terms(text: str, variables: Variables) -> list[str] | None:
     scanner = Scanner(text)
     terms = read_varlist(scanner, variables)
     return formula_terms(terms, variables) if scanner.done else None
 
 
-_PERCENTAGES = Value("percentages above 0 and under 100, as in 25 50 75", _percentages)
+PERCENTAGES = Value("percentages above 0 and under 100, as in 25 50 75", _percentages)
 _PERCENT = a_number("a percentage, at least 0 and under 100", lambda value: 0 <= value < 100)
 _LINK = a_word("probit", "logit")
 _CONFIDENCE = a_word("no", "boot", "weightboot", weightedboot="weightboot")
@@ -72,7 +81,7 @@ class Cqiv(Command):
     weight_kinds = ("pw", "aw", "w")
     hints, words = _ELSEWHERE, _WORDS
 
-    quantiles: tuple[float, ...] = option("q", _PERCENTAGES, (50,))
+    quantiles: tuple[float, ...] = option("q", PERCENTAGES, (50,))
     censorpt: float = option("c", a_number("one number; for a variable, use censorvar()"), 0)
     censorvar: str | None = option("censorv", VARIABLE)
     top: bool = switch("t")
@@ -85,12 +94,13 @@ class Cqiv(Command):
     nthresh: int = option("nt", a_whole_number(2, 100_000), 50)
     ldv1: str = option("ldv1", _LINK, "probit")
     ldv2: str = option("ldv2", _LINK, "probit")
+    control: str = option("control", a_word("vhat", "auto"), "vhat")
     corner: bool = switch("cor")
     drop1: float = option("drop1", _PERCENT, 10)
     drop2: float = option("drop2", _PERCENT, 3)
     viewlog: bool = switch("v")
     confidence: str = option("co", _CONFIDENCE, "no")
-    cluster: Clusters = option("cl", CLUSTERS, ())
+    cluster: Cells = option("cl", CLUSTERS, ())
     bootreps: int = option("b", REPS, 100)
     setseed: int = option("s", SEED, 777)
     norobust: bool = switch("no")
@@ -123,6 +133,8 @@ class Cqiv(Command):
             model["first_stage"] = self._first_stage()
         if effective & {"firstvar", "exclude"}:
             model["first_stage_exog"] = summed(self.firstvar or [])
+        if "control" in effective:
+            model["control"] = self.control
         if "ldv2" in effective:
             model["selector_link"] = self.ldv2
         model["convention"] = "stata"
@@ -137,12 +149,7 @@ class Cqiv(Command):
             "change that."
             for name, circumstance in self._idle.items()
         ]
-        remarks += [
-            f"{name}() is in percent, so {value:g} means {value:g}%. For {100 * value:g}%, write "
-            f"{name}({100 * value:g})."
-            for name, value in {"quantiles": self.quantiles[-1], "drop1": self.drop1}.items()
-            if 0 < value < 1
-        ]
+        remarks += in_percent("quantiles", self.quantiles[-1]) + in_percent("drop1", self.drop1)
         if "top" in self._effective and (q := next((q for q in self.quantiles if q != 50), None)):
             remarks.append(
                 f"With top, quantiles({q:g}) is that quantile of the outcome itself. Stata's cqiv "
@@ -197,7 +204,7 @@ class Cqiv(Command):
             (
                 not self.parts.endogenous,
                 "without an (endogvar = instrument) part",
-                "firststage firstvar exclude nquant nthresh ldv1",
+                "firststage firstvar exclude nquant nthresh ldv1 control",
             ),
             (self.uncensored, "with uncensored", "censorpt censorvar top ldv2 corner drop1 drop2"),
             (

@@ -1,5 +1,6 @@
-"""``heckman``."""
+"""``heckman`` and ``qregsel``, which have a selection equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,14 +8,16 @@ import numpy as np
 
 from cqreg._design.encoder import CollinearError
 from cqreg._errors import DataError, FormulaError
+from cqreg._models.copula.model import QRegSel
 from cqreg._models.normal import heckman
 from cqreg._stata.call import Call, Computed, column
-from cqreg._stata.collinear import omission
+from cqreg._stata.collinear import absent, omission
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Command, Stored, WithVce
-from cqreg._stata.options import TEXT, Options, Value, option, switch
+from cqreg._stata.commands.qreg import QUANTILES
+from cqreg._stata.options import TEXT, Options, Value, a_word, option, switch
 from cqreg._stata.parts import summed
 from cqreg._stata.scanner import NAME, Scanner
-from cqreg._stata.stored import StataHeckmanResults
+from cqreg._stata.stored import StataHeckmanResults, StataQRegSelResults
 from cqreg._stata.variables import Variables
 from cqreg._stata.varlist import formula_terms, quoted, read_varlist
 from cqreg._stata.vce import Vce, a_vce
@@ -48,37 +51,20 @@ _SELECTION = Value("the selection equation, as in select(works = z1 z2)", _selec
 
 
 @dataclass(frozen=True, kw_only=True)
-class Heckman(WithVce):
-    name, results = "heckman", StataHeckmanResults
-    ignored = {**DISPLAY, **SEARCH, "first": "fir", "noskip": "noskip", "rhosigma": "rhos"}
-    cov_types = {"oim": None, "robust": "robust"}
+class _Selecting(WithVce):
     words = {"selection=": "select()"}
 
     select: _Selection | None = option("sel", _SELECTION)
-    mle: bool = switch("ml")
-    twostep: bool = switch("two")
     noconstant: bool = switch("noc")
-    mills: str | None = option("m", TEXT)
-    nshazard: str | None = option("ns", TEXT)
-    vce: Vce | None = option("vce", a_vce("oim", "conventional"))
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.refuse_both("mle", "twostep")
-
-    def call(self) -> Call:
+    def _call(self, build: Callable[..., Any], model: dict[str, Any], fit: dict[str, Any]) -> Call:
         if self.select is None:
-            raise FormulaError(f"heckman needs {_SELECTION.wanted}.")
+            raise FormulaError(f"{self.name} needs {_SELECTION.wanted}.")
         selected, columns = self._selected(self.select.outcome)
         terms = summed(self.select.terms, constant=not self.select.noconstant)
-        model = {"selection": f"{selected} ~ {terms}"}
-        if self.errors.kind == "robust":
-            model["convention"] = "stata"
-        fit = {"method": "two-step" if self.twostep else "mle", **self.inference}
+        model, fit = {"selection": f"{selected} ~ {terms}", **model}, {**fit, **self.inference}
         formula = self.parts.formula(constant=not self.noconstant)
-        return Call(
-            "heckman", heckman.Heckman.from_formula, self.parts, formula, model, fit, columns
-        )
+        return Call(self.name, build, self.parts, formula, model, fit, columns)
 
     def omitting(self, error: CollinearError) -> Command | None:
         """Only selected rows need the outcome equation's variables."""
@@ -91,21 +77,10 @@ class Heckman(WithVce):
         if in_outcome:
             parts = replace(parts, regressors=rewrite(parts.regressors))
             unselected = f"{select.outcome} == 0" if select.outcome else f"missing({parts.outcome})"
-            return self._less(name, parts, parts.names[1:], f" | {unselected}")
-        shorter = replace(self, select=replace(select, terms=rewrite(select.terms)))
-        return shorter._less(name, parts, select.names)
-
-    def additions(self, results: Any) -> Additions:
-        name = self.mills or self.nshazard
-        return Additions([f"The data gets no column {name}: see res.mills."] if name else [])
-
-    def stored(self, results: Any) -> Stored:
-        own = {"rho": results.rho, "sigma": results.sigma, "lambda": results.rho * results.sigma}
-        own.update(method="ml", ll=self.log_likelihood(results))
-        if self.twostep:
-            vce = self.errors.kind.replace("oim", "conventional")
-            own.update(method="two-step", ll=None, vce=vce)
-        return {**super().stored(results), **own}
+            return self._less(name, parts, absent(parts.names, parts.formula()), f" | {unselected}")
+        terms = rewrite(select.terms)
+        shorter = replace(self, select=replace(select, terms=terms))
+        return shorter._less(name, parts, absent(select.names, " ".join(terms)))
 
     def _selected(self, name: str | None) -> tuple[str, dict[str, Computed]]:
         """The selection equation's outcome, and any column that has to be made for it."""
@@ -123,3 +98,59 @@ class Heckman(WithVce):
         while name in variables.frame:
             name += "_"
         return name, {name: Computed(f"{y.code}.notna()", y.value.notna())}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heckman(_Selecting):
+    name, results = "heckman", StataHeckmanResults
+    ignored = {**DISPLAY, **SEARCH, "first": "fir", "noskip": "noskip", "rhosigma": "rhos"}
+    cov_types = {"oim": None, "robust": "robust"}
+
+    mle: bool = switch("ml")
+    twostep: bool = switch("two")
+    mills: str | None = option("m", TEXT)
+    nshazard: str | None = option("ns", TEXT)
+    vce: Vce | None = option("vce", a_vce("oim", "conventional"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse_both("mle", "twostep")
+
+    def call(self) -> Call:
+        model = {"convention": "stata"} if self.errors.kind == "robust" else {}
+        fit = {"method": "two-step" if self.twostep else "mle"}
+        return self._call(heckman.Heckman.from_formula, model, fit)
+
+    def additions(self, results: Any) -> Additions:
+        name = self.mills or self.nshazard
+        return Additions([f"The data gets no column {name}: see res.mills."] if name else [])
+
+    def stored(self, results: Any) -> Stored:
+        own = {"rho": results.rho, "sigma": results.sigma, "lambda": results.rho * results.sigma}
+        own.update(method="ml", ll=self.log_likelihood(results))
+        if self.twostep:
+            vce = self.errors.kind.replace("oim", "conventional")
+            own.update(method="two-step", ll=None, vce=vce)
+        return {**super().stored(results), **own}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Qregsel(_Selecting):
+    name, results, weight_kinds = "qregsel", StataQRegSelResults, ()
+    ignored = {**DISPLAY, "finergrid": "finer", "coarsergrid": "coarser"}
+    cov_types = {"robust": None}
+    hints = {"rescale": "Standardise the regressors beforehand, if you want those units."}
+
+    quantile: float | list[float] = option("q", QUANTILES, 0.5)
+    copula: str = option("cop", a_word("gaussian", "frank"), "gaussian")
+    vce: Vce | None = option("vce", a_vce())
+
+    def call(self) -> Call:
+        return self._call(QRegSel.from_formula, {"copula": self.copula}, {"q": self.quantile})
+
+    def additions(self, results: Any) -> Additions:
+        return Additions(["rho has heckman's sign, which is the opposite of Stata's qregsel."])
+
+    def stored(self, results: Any) -> Stored:
+        rho: Stored = {"rho": -results.rho} if self.copula == "gaussian" else {}
+        return {**super().stored(results), "copula": self.copula, **rho}

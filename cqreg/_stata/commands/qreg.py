@@ -1,5 +1,6 @@
-"""``qreg``, and ``bsqreg`` and ``sqreg``, which bootstrap it."""
+"""``qreg``, and ``bsqreg``, ``sqreg`` and ``iqreg``, which bootstrap it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from cqreg._stata.commands.base import DISPLAY, SEARCH, Command, Stored, WithVce
 from cqreg._stata.numlist import number_list
 from cqreg._stata.options import REPS, Value, option
 from cqreg._stata.parts import Parts
-from cqreg._stata.stored import StataQregResults
+from cqreg._stata.stored import StataIqregResults, StataQregResults
 from cqreg._stata.variables import Variables
 from cqreg._stata.vce import Vce, a_vce
 
@@ -28,6 +29,11 @@ def _quantiles(text: str, _: Variables) -> float | list[float] | None:
 def _quantile(text: str, variables: Variables) -> float | None:
     level = _quantiles(text, variables)
     return None if isinstance(level, list) else level
+
+
+def _pair(text: str, variables: Variables) -> list[float] | None:
+    levels = _quantiles(text, variables)
+    return levels if isinstance(levels, list) and len(levels) == 2 else None
 
 
 QUANTILES = Value("shares or percentages, as in .25 .5 .75 or 10(10)90", _quantiles)
@@ -124,3 +130,18 @@ class Sqreg(_Bootstrapped):
 
     def call(self) -> Call:
         return self._call(self.quantiles)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iqreg(_Bootstrapped):
+    name, results = "iqreg", StataIqregResults
+
+    quantiles: Sequence[float] = option(
+        "q", Value("two quantiles, as in .1 .9", _pair), (0.25, 0.75)
+    )
+
+    def call(self) -> Call:
+        return self._call(list(self.quantiles))
+
+    def stored(self, results: Any) -> Stored:
+        return {**super().stored(results), "q0": self.quantiles[0], "q1": self.quantiles[1]}
