@@ -17,6 +17,7 @@ from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, 
 SMALL, LARGE = Offers(MROZ, 0.7), Offers()
 # What the slopes' intervals must cover where no warning fires.
 _LEAST, _MOST = 90, 98
+_IN_MANUAL = ["Design", "Samples", "rho", "Mean estimate", "Bias", "Coverage", "Warned", "Union"]
 
 
 @dataclass(frozen=True)
@@ -170,8 +171,8 @@ _SHOWN = {"q10": 0.1, "q50": 0.5, "q90": 0.9}
 
 
 @cache
-def _offered(design: Offers) -> pd.Series:
-    offers = design.draw(np.random.default_rng(0), 10**6)["offer"]
+def _offered(design: Offers, n: int) -> pd.Series:
+    offers = design.draw(np.random.default_rng(0), n)["offer"]
     return pd.Series(
         {**offers.quantile(list(_SHOWN.values())).set_axis(_SHOWN), "mean": offers.mean()}
     )
@@ -182,7 +183,7 @@ def distribution_trial(design: Offers, reps: int, random: np.random.Generator) -
     model = cqreg.qregsel(design.formula, data, selection=design.selection, derived={})
     found = model.fit_distribution(list(_SHOWN.values()), **options)
     intervals, seen = found.conf_int(), data["y"].dropna()
-    for name, truth in _offered(design).items():
+    for name, truth in _offered(design, 25_000 * reps).items():
         naive = seen.quantile(_SHOWN[name]) if name in _SHOWN else seen.mean()
         line = {"error": found.params[name] - truth, "naive": naive - truth}
         yield {"Statistic": name, "covered": covers(intervals.loc[name], truth), **line}
@@ -195,7 +196,8 @@ def study(simulator: Simulator) -> Exhibits:
         lines.append(
             _quantile_line(case, simulator.repeat(f"qregsel {case.name}", trial, case.samples))
         )
-    yield "qregsel", pd.DataFrame(lines)
+    yield "qregsel-full", pd.DataFrame(lines)
+    yield "qregsel", pd.DataFrame(lines)[_IN_MANUAL]
 
     lines = []
     for name in simulator.chosen("case", SCHOOLING):
