@@ -24,7 +24,7 @@ from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, 
 
 REPS = 50
 # Samples of the designs that take longer.
-_FEWER = 150
+_FEWER = 100
 _Random = np.random.Generator
 
 
@@ -138,7 +138,7 @@ class Case:
     cluster: str | None = "state"
     q: float | None = 0.5
     truth: float = 0.2
-    samples: int = 300
+    samples: int = 200
 
     def trial(self, kinds: tuple[str | None, ...], reps: int, random: _Random) -> Rows:
         """A kind of None is the model's default."""
@@ -209,7 +209,7 @@ def two_way_cases() -> Iterator[Case]:
         for name, (firm, year) in shares.items():
             draw = partial(firms, count=count, years=years, firm=firm, year=year)
             name = f"{count} firms × {years} years, dependence in {name}"
-            yield Case(name, draw, "y ~ x", "x", cluster="firm + year", samples=200)
+            yield Case(name, draw, "y ~ x", "x", cluster="firm + year")
 
 
 def verdict(default: float, warned: float, jackknife: float, samples: int) -> str:
@@ -271,7 +271,7 @@ def _two_way(simulator: Simulator, case: Case) -> dict[str, str]:
 
 def study(simulator: Simulator) -> Exhibits:
     for name, line, cases in (
-        ("clusters", _one_way, one_way_cases()),
         ("clusters-two-way", _two_way, two_way_cases()),
+        ("clusters", _one_way, one_way_cases()),
     ):
         yield name, pd.DataFrame([line(simulator, c) for c in simulator.chosen("clusters", cases)])

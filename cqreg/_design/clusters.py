@@ -110,7 +110,7 @@ def sample_column(
     cluster: Any, sample: Sample, source: Source | None, argument: str = "cluster"
 ) -> pd.Series:
     """From a column of the data, or of the sample alone."""
-    frame = source and source.frame
+    frame = source.frame if source else None
     if source and isinstance(cluster, str):
         frame = source.with_column(cluster, sample)
     on_sample = cols.shape_of(cluster)[:1] == (len(sample),)

@@ -20,6 +20,7 @@ from cqreg._inference.freedom import Freedom, effective_number
 from cqreg._solvers.absorbed.factors import Runs
 from cqreg._solvers.whitening import factorise, inverse_of
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
+from cqreg._support.checks import listing
 from cqreg._support.memory import require_memory
 from cqreg._support.weighted import pulled_in
 
@@ -205,7 +206,7 @@ def _parts(equations: list[_Equation], clusters: Positions, variances: Array) ->
                 scale * influence[:, rows] @ influence[:, rows].T
             )
         absent = np.setdiff1d(np.arange(count), runs.levels)
-        parts[np.ix_(absent, places, places)] = 0.0
+        parts[np.ix_(absent.tolist(), places, places)] = 0.0
     return parts
 
 
@@ -216,46 +217,45 @@ def cluster_notes(
     cov_type: str,
     named: Collection[str] = (),
 ) -> list[Note]:
-    """The warning on terms with too few effective clusters, but for those already `named`."""
+    """Warnings on terms with too few effective clusters, but for those already `named`."""
     ways, equation = two_way.ways(clusters), _Equation.all_of(design, solution)[0]
-    count, few = min(two_way.cluster_counts(clusters)), dict[str, float]()
+    count, few, one = min(two_way.cluster_counts(clusters)), dict[str, float](), []
     for way in ways:
-        for place, plain, number, enough in _effective_clusters(
-            equation, solution, way[equation.rows]
-        ):
-            if cov_type == "jackknife":
-                number, enough = plain, _ONE_DECIDES
-            elif len(ways) > 1:  # These tests have allowed for `count` already.
-                enough = min(enough, count / 3)
-            name = solution.names[place]
-            if number < enough and name not in named:
+        terms = _effective_clusters(equation, solution, way[equation.rows], named)
+        for name, plain, number, enough in terms:
+            if plain < _ONE_DECIDES:
+                one.append(name)
+            # Two-way tests have allowed for `count` already.
+            elif number < (enough if len(ways) == 1 else min(enough, count / 3)):
                 few[name] = min(number, few.get(name, np.inf))
-    terms = [f"{name!r} ({few[name]:.1f})" for name in sorted(few, key=few.__getitem__)]
-    listed = ", ".join(terms[:_MOST_NAMED])
-    listed += f" and {len(terms) - _MOST_NAMED} more" if len(terms) > _MOST_NAMED else ""
-    if cov_type == "jackknife":
+    notes = []
+    if one:
         text = (
-            f"In effect one cluster decides {listed}. One cluster shows no spread, so no interval "
-            "or test can be trusted there. Cluster at a finer level, or take the term out."
+            f"In effect one cluster decides {listing(dict.fromkeys(one))}. One cluster shows no "
+            "spread, so no interval or test can be trusted there. Cluster at a finer level, or "
+            "take the term out."
         )
-        return [Note(text, SpecificationWarning)] if few else []
-    if count < (_FEW_CLUSTERS if len(ways) == 1 else _FEW_IN_TWO_WAYS):
+        notes.append(Note(text, SpecificationWarning))
+    listed = ", ".join(
+        f"{n!r} ({few[n]:.1f})" for n in sorted(few, key=few.__getitem__)[:_MOST_NAMED]
+    )
+    listed += f" and {len(few) - _MOST_NAMED} more" if len(few) > _MOST_NAMED else ""
+    text = f"There are few effective clusters for {listed}: most of the weight lies in a few"
+    scarce = count < (_FEW_CLUSTERS if len(ways) == 1 else _FEW_IN_TWO_WAYS)
+    if scarce:
         text = f"There are only {count} clusters{' in one way' * (len(ways) > 1)}"
-        text += (
-            f", and in effect fewer for {listed}" if few and max(few.values()) < count - 1 else ""
-        )
-    elif few:
-        text = f"There are few effective clusters for {listed}: most of the weight lies in a few"
-    else:
-        return []
-    text = f"{text}. Clustered errors then tend to be too small. {_CURE}"
-    return [Note(text, SpecificationWarning)]
+        if few and min(few.values()) < count - 1:
+            text += f", and in effect fewer for {listed}"
+    if (few or scarce) and cov_type != "jackknife":
+        text = f"{text}. Clustered errors then tend to be too small. {_CURE}"
+        notes.append(Note(text, SpecificationWarning))
+    return notes
 
 
 def _effective_clusters(
-    equation: _Equation, solution: Solution, clusters: Positions
-) -> Iterator[tuple[int, float, float, float]]:
-    """For each slope: its place, its effective clusters without ρ and with it, and those it needs.
+    equation: _Equation, solution: Solution, clusters: Positions, named: Collection[str]
+) -> Iterator[tuple[str, float, float, float]]:
+    """For each slope: its name, its effective clusters without ρ and with it, and those it needs.
 
     A cluster's part of the variance is Σa² + ρ(Σa)², for errors that have a correlation ρ within it
     (Carter, Schnepel and Steigerwald, 2017). Absorbing the clusters' effects makes Σa zero. What
@@ -263,33 +263,26 @@ def _effective_clusters(
     """
     largest, first = np.bincount(clusters).max(), equation.design.endogeneity
     for column, place in equation.places.items():
-        regressor = equation.regressors[column]
-        intercept = is_constant(regressor) and len(equation.places) > 1
-        if (
-            intercept
-            or place in solution.control_terms
-            or np.isnan(solution.values[:, place]).all()
-        ):
+        regressor, name = equation.regressors[column], solution.names[place]
+        nuisance = place in solution.control_terms or (
+            is_constant(regressor) and len(equation.places) > 1
+        )
+        if nuisance or name in named or np.isnan(solution.values[:, place]).all():
             continue
         influence = equation.influence(column)
         own = np.bincount(clusters, influence**2)
         number = float(effective_number(own))
-        if not number < _ENOUGH[1] * largest or _within_one(regressor, clusters):
+        if not number < _ENOUGH[1] * largest:
             continue
         whole = np.zeros_like(clusters)
         parts = own + _shared(equation.residuals, influence, clusters, whole)[0]
-        endogenous = first and solution.names[place] in first.encoder.names
+        endogenous = first and name in first.encoder.names
         key = first.regressors.matrix[-1] if first and endogenous else regressor
         if number < 10 * _ENOUGH[1] and len(key) == len(clusters):
             parts += _shared_by_value(equation.residuals, influence, key, clusters, own.argmax())
         enough = float(np.interp(1 - own.sum() / parts.sum(), _SHARED, _ENOUGH))
         if effective_number(influence**2) > 1.5 * number:  # Else it is a matter of outlying rows.
-            yield place, number, float(effective_number(parts)), enough
-
-
-def _within_one(regressor: Array, clusters: Positions) -> bool:
-    """Whether this is a cluster's own dummy or trend."""
-    return is_constant(clusters[regressor != 0])
+            yield name, number, float(effective_number(parts)), enough
 
 
 def _shared_by_value(

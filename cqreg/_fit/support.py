@@ -134,7 +134,9 @@ class _Line:
                     f"uncertainty of those effects{at_quantile(self.q)}; the other errors hold."
                 )
                 notes.append(Note(text, None, self.q))
-                thin |= decided
+                # A law in one state is no such effect, though a trend for each state is.
+                varying = decided & self._varies_within(way)
+                thin |= decided & ~varying if 4 * varying.sum() <= len(alone) else decided
                 continue
             behind = behind[self.columns]
             # With few clusters in all, the fit has a warning of its own.
@@ -144,6 +146,12 @@ class _Line:
             notes += self._on_clusters(behind)
             thin |= np.isfinite(behind)
         return lone, list(dict.fromkeys(notes)), thin
+
+    def _varies_within(self, clusters: Positions) -> Mask:
+        one_row = np.zeros(clusters.max() + 1, np.int64)
+        one_row[clusters] = np.arange(len(clusters))
+        columns = (self.fitted.regressors[k] for k in self.columns)
+        return np.array([np.any(column != column[one_row][clusters]) for column in columns])
 
     def _on_rows(self, counts: Array) -> Iterator[Note]:
         yield from self._on_one(counts, "row")

@@ -60,7 +60,7 @@ class Freedom:
                     products = part[k % len(part)] @ own[:, used]
                     variances[:, used] += np.einsum("gim,im->gm", products, own[:, used])
                 degrees[block] = np.fmin(degrees[block], effective_number(variances) - 1)
-        return np.maximum(degrees, 1.0).reshape(shape)
+        return np.asarray(np.maximum(degrees, 1.0).reshape(shape))
 
     def jointly(self, rank: int) -> float:
         """Those of the Wishart matrix with the same total variance as the values' covariance.

@@ -233,7 +233,11 @@ def _check_freedom(freedom: Freedom) -> None:
     require(freedom.most >= 1, "is under one", "most")
     require((freedom.loadings is None) != bool(freedom.parts), "do not fit the parts", "loadings")
     for part in freedom.parts:
-        fits = part.size and not np.shape(freedom.loadings)[0] % part.shape[-1]
+        fits = (
+            part.size
+            and freedom.loadings is not None
+            and not len(freedom.loadings) % part.shape[-1]
+        )
         require(fits, "do not fit the loadings", "parts")
 
 

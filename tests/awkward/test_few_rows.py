@@ -113,7 +113,9 @@ def test_clusters():
         assert list(fit("rare", 10).bse.isna()) == [False, False, True]
     with pytest.warns(SpecificationWarning, match=r"'rare' \(3 clusters\)"):
         fit("rare", 30)
-    fit("rare", 50)
+    with pytest.warns(SpecificationWarning, match="few effective clusters for 'rare'"):
+        fit("rare", 50)
+    fit("rare", 150)
     assert "an effect for each cluster" in str(fit("C(firm)", 0).summary())
 
 

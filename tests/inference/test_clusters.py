@@ -208,6 +208,17 @@ def test_the_jackknife_warns_of_a_single_control_cluster():
     assert "one cluster decides 'law'" in text
 
 
+@pytest.mark.parametrize("cov_type", ["analytic", "jackknife"])
+def test_one_treated_cluster_is_not_taken_for_a_clusters_dummy(cov_type):
+    formula, random = f"{FORMULA} + C(year) + C(state)", np.random.default_rng(8)
+    one, half = (States(24, treated, 240, equal=True).reform(random) for treated in (1, 12))
+    assert "one cluster decides 'law'." in warning_of(formula, one, cov_type=cov_type)
+    assert not warning_of(formula, half, cov_type=cov_type)
+    assert "decides" not in warning_of(
+        f"{FORMULA} + C(state):year | state", half, cov_type=cov_type
+    )
+
+
 def test_two_way_errors_are_statsmodels(panel):
     """With no limit the Tobit model is least squares. statsmodels has a further (n - 1)/(n - k)."""
     fit = cqreg.tobit("y ~ x + z", panel, left=-np.inf).fit(cluster=["firm", "year"])
