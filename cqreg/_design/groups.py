@@ -69,8 +69,8 @@ class GroupSetup(Setup):
     @classmethod
     def of(cls, setup: Setup, group: Group) -> GroupSetup:
         part = design_of(setup.design, group)
-        own = {"sample": part.whole.sample, "labels": None, "part": part}
-        return cls(**{each.name: getattr(setup, each.name) for each in fields(Setup)} | own)
+        whole = cls(**{each.name: getattr(setup, each.name) for each in fields(Setup)})
+        return replace(whole, sample=part.whole.sample, labels=None, part=part)
 
     @property
     def design(self) -> Design:

@@ -48,7 +48,7 @@ from cqreg._inference.estimates import Caveat, Estimates
 from cqreg._results.base import Fitted
 from cqreg._support.arrays import Array, Mask, Positions
 
-# The manual's page on distributions has the simulations behind these two.
+# In shares of the rows. The benchmark `distributions` counts the false alarms that they give.
 _TOLERATED_DOUBT, _TOLERATED_GAP = 0.05, 0.02
 _TOLERATED_FAILURES = 0.05
 
@@ -218,7 +218,7 @@ def beside_sample(
     share = sample.shares[: worst + 1].sum()
     text = (
         f"The model misses the sample: it has {design.outcome_name!r} at or below "
-        f"{sample.values[worst]:.4g} in {share + gaps[worst]:.1%} of the rows, and the sample in "
+        f"{sample.values[worst]:.6g} in {share + gaps[worst]:.1%} of the rows, and the sample in "
         f"{share:.1%}. Counterfactuals share that error. Add squares or interactions, or transform "
         "the outcome; if it is heaped there, read only the quantiles far from the heap."
     )
@@ -250,13 +250,13 @@ def grid_notes(planes: Array, pooler: Pooler) -> list[Note]:
     lost, partly = np.isnan(planes[:, 0, 0]), planes[:, 1].any(axis=1)
     if not (lost | partly).any():
         return []
-    sides = pooler.sides[lost | partly] == NEAREST
-    rules = ["put at the limit"] * (not sides.all()) + ["copied from the nearest level"] * int(
-        sides.any()
-    )
+    copied = pooler.sides[lost | partly] == NEAREST
+    rules = {"put at the limit": not copied.all(), "copied from the nearest level": copied.any()}
+    counts = {"for any row": lost.sum(), "for some rows": partly.sum()}
+    where = " and ".join(f"{rows} at {count}" for rows, count in counts.items() if count)
     text = (
-        f"Of the grid's {len(planes)} levels, {lost.sum()} are not identified and {partly.sum()} "
-        f"only for some rows. A quantile without an estimate is {', or else '.join(rules)}."
+        f"There is no estimate {where} of the grid's {len(planes)} levels. Those quantiles are "
+        f"{', or else '.join(rule for rule, used in rules.items() if used)}."
     )
     doubtful = np.count_nonzero(lost & (pooler.sides == NEAREST)) > len(planes) / 4
     return [Note(text, SpecificationWarning if doubtful else None)]

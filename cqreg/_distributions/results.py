@@ -43,7 +43,7 @@ from cqreg._saving import archive, documents, schema
 from cqreg._saving.kinds import Fields, Many, Numbers, Optional, require
 from cqreg._saving.schema import Saved
 from cqreg._support import checks
-from cqreg._support.arrays import Array
+from cqreg._support.arrays import Array, is_constant
 from cqreg._support.habits import by_name, translating
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PARTS = ("total", "composition", "structure")
+_NOUNS = {"total": "gap"} | dict.fromkeys(("base", "counterfactual", "other"), "distribution")
 
 
 @dataclass(frozen=True)
@@ -278,7 +279,7 @@ class DistributionStatistics(Unconditional):
             raise CQRegError(
                 "These distributions do not share their bootstrap draws, so their difference would "
                 "have wrong errors. Fit both on the same rows with the same cov_type, reps, "
-                "cluster and seed. To compare two groups, use decompose."
+                "cluster and seed. For two separate samples, use cqreg.difference or decompose."
             )
         sides = [
             dict(each._record.facts).get("Scenario", "the sample as it is")
@@ -292,13 +293,25 @@ class DistributionStatistics(Unconditional):
         return self._derived("Difference of distributions", estimates, facts, notes)
 
     def _shares_draws(self, other: DistributionStatistics) -> bool:
-        one, two = self._record, other._record
-        counts = [np.shape(each.estimates.draws)[:1] for each in (one, two)]
+        """Row labels alone would not do, as most samples are numbered from 0."""
+        one, two = (each._model._setup.sample for each in (self, other))
+        columns = (
+            (one.columns[name], two.columns[name])
+            for name in one.columns.keys() & two.columns.keys()
+        )
+        kinds = [(r.cov_type, r.estimates.seed) for r in (self._record, other._record)]
+        draws = self._estimates.draws, other._estimates.draws
         return (
-            (one.cov_type, one.estimates.seed, counts[0])
-            == (two.cov_type, two.estimates.seed, counts[1])
-            and np.array_equal(one.clusters, two.clusters)  # type: ignore[arg-type]
-            and self._model._setup.sample.index.equals(other._model._setup.sample.index)
+            kinds[0] == kinds[1]
+            and len({None if each is None else len(each) for each in draws}) == 1
+            and np.array_equal(
+                np.asarray(self._record.clusters), np.asarray(other._record.clusters)
+            )
+            and one.index.equals(two.index)
+            and any(
+                pd.Series(a).equals(pd.Series(b)) and not is_constant(pd.factorize(a)[0])
+                for a, b in columns
+            )
         )
 
     def process_test(self, null: str = "constant") -> HypothesisTest:  # type: ignore[override]
@@ -507,20 +520,14 @@ class Decomposition(Unconditional):
         """What the other group gains from having its own coefficients, and not the base's."""
         return self["structure"]
 
-    def __getitem__(self, part: str) -> DistributionStatistics:
+    def __getitem__(self, part: str) -> DistributionStatistics:  # type: ignore[override]
         """One part, or one of the distributions."""
         split = [name.rpartition(": ")[::2] for name in self._all.names]
         checks.choice("part", part, dict(split))
         own = self._all.take([k for k, (key, _) in enumerate(split) if key == part])
         own = replace(own, names=tuple(name for key, name in split if key == part))
-        kind = (
-            "distribution"
-            if part in ("base", "other", "counterfactual")
-            else "gap"
-            if part == "total"
-            else "effect"
-        )
-        return self._derived(f"{part[:1].upper()}{part[1:]} {kind}", own, {"Scenario": part})
+        title = f"{part[:1].upper()}{part[1:]} {_NOUNS.get(part, 'effect')}"
+        return self._derived(title, own, {"Scenario": part})
 
     def tidy(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """A long table, with a row for each part and statistic."""

@@ -99,7 +99,8 @@ class Counterfactuals:
             weights = sample.row_weights(b)[population.places]
             if len(ones):
                 weights[outside] = apart.row_weights(b) if resample else 1.0
-            return self.reader(self.pooler(draws[b], rows, ratios * weights)) + 0 * values
+            found = self.reader(self.pooler(draws[b], rows, ratios * weights))
+            return np.where(np.isnan(values), np.nan, found)
 
         workers = worker_count(self.n_jobs) if len(ratios) * len(self.planes) > 2e5 else 1
         lines = []
@@ -132,7 +133,7 @@ class Counterfactuals:
     ) -> tuple[Estimates, str, list[Note]]:
         """The statistics, the scenario in words, and the notes on it."""
         at, shift = _changes("at", at), _changes("shift", shift)
-        scenario, words, notes = self.sample, [], []
+        scenario, words, notes = self.sample, [], list[Note]()
         self._require_treatment_set(at)
         places = np.flatnonzero(scenario.rows.present)
         if data is not None:

@@ -74,9 +74,9 @@ class Reader:
         stuck = own.errors <= 1e-9 * np.abs(own.values)
         for place in map(tuple, np.argwhere(stuck)):
             stuck[place] = not any(np.isclose(own.values[place], c).any() for _, c in limits.sides)
-        stuck = stuck.any(axis=0)
+        names = np.array(own.names)[stuck.any(axis=0)]
         text = (
-            f"No bootstrap draw moves {', '.join(np.array(own.names)[stuck])}: the outcome has "
+            f"No bootstrap draw moves {', '.join(names)}: the outcome has "
             "many tied values there, so standard errors and tests mean little. If the ties come "
             "from rounding, add uniform noise of that width to the outcome."
         )
@@ -84,7 +84,7 @@ class Reader:
 
     def limit_notes(self, values: Array, limits: Limits) -> list[Note]:
         """`values` has a line for each distribution that enters a comparison."""
-        fixed = [limit for _, limit in limits.sides if not np.ndim(limit)]
+        fixed = [limit for _, limit in limits.sides if not isinstance(limit, np.ndarray)]
         at_limit = np.isin(values[:, : len(self.q)], fixed).any(axis=0)
         if not at_limit.any():
             return []

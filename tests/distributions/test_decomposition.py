@@ -104,3 +104,13 @@ def test_refusals(formula, arguments, message):
     data = CPS.assign(job=other.mask(only_men, "mine"), trade=other.mask(only_men, "building"))
     with pytest.raises(cqreg.CQRegError, match=message):
         cqreg.quantreg(formula, data).decompose(*arguments, **NONE)
+
+
+def test_separate_samples_with_the_same_labels_do_not_share_draws():
+    """Sorted by the outcome, their draws would move together under one seed."""
+    years = (CPS[CPS["y85"] == k].head(500).sort_values("lwage", ignore_index=True) for k in (1, 0))
+    a, b = (cqreg.quantreg(WAGES, each).fit_distribution(grid=10, reps=5) for each in years)
+    with pytest.raises(cqreg.CQRegError, match=r"use cqreg\.difference"):
+        a - b
+    errors = cqreg.difference(a, b).bse
+    np.testing.assert_allclose(errors, np.hypot(a.bse, b.bse)[errors.index])

@@ -95,3 +95,18 @@ def test_surveys_with_too_many_zeros_for_the_model(name, formula, fitted, sample
     found = table.loc[["q50", "mean", "at_limit"]].T
     np.testing.assert_allclose(found, [fitted, sample], rtol=2e-3)
     assert table.loc["largest gap", "fitted"] == pytest.approx(gap, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "fitted", "gap"),
+    [
+        ("inc + age + fsize + marr + e401k", [4.88, 18.6], 0.092),
+        ("(inc + incsq) * (age + e401k) + fsize + marr", [3.07, 18.5], 0.050),
+    ],
+)
+def test_interactions_bring_skewed_assets_nearer_the_sample(terms, fitted, gap):
+    model = cqreg.quantreg(f"nettfa ~ {terms}", cqreg.datasets.load_401k())
+    table = model.fit_distribution(**NONE).beside_sample
+    assert list(table.loc[["q50", "mean"], "fitted"]) == pytest.approx(fitted, rel=3e-3)
+    assert list(table.loc[["q50", "mean"], "sample"]) == pytest.approx([2.0, 19.07], rel=1e-3)
+    assert table.loc["largest gap", "fitted"] == pytest.approx(gap, abs=1e-3)
