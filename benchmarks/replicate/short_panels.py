@@ -95,7 +95,7 @@ DESIGNS = (
     Sales(3000, 8, 0.6),
 )
 FITS: dict[str, tuple[Callable[..., object], dict[str, str]]] = {
-    "quantreg": (cqreg.quantreg, {}),
+    "quantreg": (cqreg.quantreg, {"cov_type": "analytic"}),
     "mmqreg": (cqreg.mmqreg, {}),
     "mmqreg, analytic": (cqreg.mmqreg, {"cov_type": "analytic"}),
     "mmqreg, jackknife": (cqreg.mmqreg, {"cov_type": "jackknife"}),

@@ -90,20 +90,22 @@ men.to_frame("men")
 # %% [markdown]
 # ## Away from the median
 #
-# **Question 4.** Fit the three quartiles with both sets of effects, and read the warnings. Fit them
-# again with `bias_correction="jackknife"`, and run `equality_test(["union"])` on that result. Does
-# the premium differ between quartiles? Do they compare men with low and high wages?
+# **Question 4.** Fit the quantiles 0.1, 0.5 and 0.9 with both sets of effects, and read the
+# warning. Fit them again with `cqreg.mmqreg`, which takes the same arguments, and run
+# `equality_test(["union"])` on that result. Does the premium differ between quantiles? Do they
+# compare men with low and high wages?
 
 # %% tags=["solution"]
-plain = within.fit(quartiles, cov_type="analytic")
-corrected = within.fit(quartiles, cov_type="analytic", bias_correction="jackknife")
-print(corrected.equality_test(["union"]))
-cqreg.compare({"plain": plain, "jackknife": corrected}, keep=["union"])
+plain = within.fit([0.1, 0.5, 0.9], cov_type="analytic")
+by_moments = cqreg.mmqreg(formula, wages, absorb="nr + year")
+moments = by_moments.fit([0.1, 0.5, 0.9], cov_type="analytic")
+print(moments.equality_test(["union"]))
+cqreg.compare({"quantreg": plain, "mmqreg": moments}, keep=["union"])
 
 # %% [markdown] tags=["solution"]
-# No: it is about 0.06 at each after the correction, which raises the standard errors by over half.
-# Nor do the quartiles compare men. With each man's level held fixed, the lower quartile describes
-# his own bad years and the upper one his good years.
+# No: by moments it is about 0.09 at each. That is twice the median regression's, though
+# within two standard errors of it. Nor do the quantiles compare men. With each man's level held
+# fixed, the lowest describes his own bad years and the highest his good years.
 
 # %% [markdown]
 # ## When the truth is known
@@ -130,8 +132,8 @@ def draw_panel(length, rows=160_000):
 
 # %% [markdown]
 # **Question 5.** For groups of 8 rows, estimate the slopes at the quartiles without and with the
-# groups' effects, and then with the jackknife too. Pass `cov_type="none"`, as only the estimates
-# matter. Which biases do you see?
+# groups' effects, and then with `bias_correction="jackknife"` too. Pass `cov_type="none"`, as only
+# the estimates matter. Which biases do you see?
 
 # %% tags=["solution"]
 panel = draw_panel(8)

@@ -169,14 +169,14 @@ def test_selection(solve):
 
 
 def test_panels(solve):
-    out = solve("panels", figures=0, warnings=["Specification"] * 10)
+    out = solve("panels", figures=0, warnings=["Specification"] * 5)
     assert out.by_man.params["union"] == pytest.approx(0.18, abs=0.005)
     assert out.by_man.bse["union"] / out.by_row.bse["union"] == pytest.approx(1.75, abs=0.1)
     assert out.median.params["union"] == pytest.approx(0.05, abs=0.005)
     assert out.men.to_dict() == {"never": 265, "sometimes": 246, "always": 34}
-    assert list(out.corrected.params.loc["union"]) == pytest.approx([0.06] * 3, abs=0.005)
-    assert (out.corrected.bse / out.plain.bse).loc["union"].between(1.5, 2).all()
-    assert out.corrected.equality_test(["union"]).pvalue > 0.5
+    assert list(out.moments.params.loc["union"]) == pytest.approx([0.09] * 3, abs=0.005)
+    assert ((out.moments.params - out.plain.params) / out.moments.bse).loc["union"].max() < 2
+    assert out.moments.equality_test(["union"]).pvalue > 0.5
 
     errors = out.slopes.sub(1 + norm.ppf([0.25, 0.5, 0.75]) / 2, axis="index")
     assert list(errors["pooled"]) == pytest.approx([1] * 3, abs=0.05)
