@@ -220,8 +220,8 @@ class Results(Familiar):
         if not controls:
             raise CQRegError(
                 "exogeneity_test tests the coefficients of the control terms, and this model has "
-                "none. It needs a '| d ~ z' part, in a model that estimates the outcome's level: "
-                + naming_models("<instruments predicts>.")
+                "none. It needs a '| d ~ z' part, in a model without selection that estimates the "
+                "outcome's level."
             )
         null = "no endogeneity (the control terms are zero)"
         return hypotheses.joint_zero(self._estimates.take(controls), null)

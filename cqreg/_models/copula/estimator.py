@@ -249,37 +249,44 @@ class Estimator:
     def search(self) -> Copula:
         """Estimate ρ; under censoring, again after each round of choosing rows."""
         deciles, path = self.rows(DECILES, ()), []
-        rho, n_roots = _root(self.moment(deciles))
+        rho, scan = _root(self.moment(deciles))
         for _ in range(_ROUNDS if self.variables.limits else 0):
             path.append(rho)
             deciles = self.within_limits(deciles, rho)
-            rho, n_roots = _root(self.moment(deciles))
-        return Copula(rho, tuple(path), deciles, n_roots)
+            rho, scan = _root(self.moment(deciles))
+        return Copula(rho, tuple(path), deciles, scan)
 
 
 @dataclass(frozen=True)
 class Copula:
     """ρ, and the `path` of its values at which rows were chosen.
 
-    Where it is estimated, `deciles` has the rows behind M, and `n_roots` M's changes of sign.
+    Where it is estimated, `deciles` has the rows behind M, and `scan` its values at `SCAN`.
     """
 
     rho: float
     path: tuple[float, ...]
     deciles: Kept | None = None
-    n_roots: int = 1
+    scan: tuple[float, ...] = ()
+
+    @property
+    def n_roots(self) -> int:
+        return int(np.count_nonzero(np.diff(np.greater(self.scan, 0))))
 
 
-def _root(moment: Callable[[float], float]) -> tuple[float, int]:
-    """Among several roots, one where M falls, and the nearest to 0. Without any, the least |M|."""
+def _root(moment: Callable[[float], float]) -> tuple[float, tuple[float, ...]]:
+    """Among several roots, one where M falls, and the nearest to 0. Without any, the least |M|.
+
+    M at each value of the scan is returned too.
+    """
     for rho in sorted(SCAN, key=abs):
         moment(rho)
     values = np.array([moment(rho) for rho in SCAN])
     changes = np.flatnonzero(np.diff(values > 0))
     if not len(changes):
-        return float(SCAN[np.abs(values).argmin()]), 0
+        return float(SCAN[np.abs(values).argmin()]), tuple(values)
     k = min(changes, key=lambda k: (values[k] <= 0, abs(SCAN[k] + SCAN[k + 1])))
-    return float(brentq(moment, SCAN[k], SCAN[k + 1], xtol=1e-6)), len(changes)
+    return float(brentq(moment, SCAN[k], SCAN[k + 1], xtol=1e-6)), tuple(values)
 
 
 def _root_near(moment: Callable[[float], float], rho: float) -> float:

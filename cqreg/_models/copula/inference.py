@@ -66,14 +66,13 @@ class Influence:
         influence[self._variables.selected] += np.einsum("qi,qi->i", rest, fits.scores)
         return Score(float((fits.scores @ p).sum()), influence, net)
 
-    def on_rho(self, copula: Copula) -> Array:
-        """a (n,), for an estimated ρ."""
+    def on_rho(self, copula: Copula) -> tuple[Array, float]:
+        """a (n,) for an estimated ρ, and the slope that takes it to u."""
         deciles, rho = copula.deciles, copula.rho
         assert deciles is not None
         score = self.score(deciles, rho)
         slope = np.vdot(score.net, self._estimator.levels.by_rho(np.array(list(deciles)), rho))
-        influence: Array = score.influence / slope
-        return influence
+        return score.influence / slope, float(slope)
 
     def covariance(
         self, batches: Iterable[Fits], on_rho: Array | None, clusters: Positions | None

@@ -34,6 +34,8 @@ from cqreg._support.checks import listing
 # Of ρ, where it counts as weakly identified: its standard error, and the span of the values of
 # the scan that the score test accepts at 5%.
 _LARGEST_ERROR, _WIDEST_SPAN = 0.25, 1.0
+# A value is not tested where M is this many times its standard error at the estimate.
+_BEYOND_DOUBT = 5.0
 # For each coefficient: the rows expected on the thinner side of a fit.
 _ENOUGH_BEYOND = 5
 _AT_LIMIT: dict[str, str | float] = {
@@ -60,13 +62,13 @@ def solve(
     copula = _estimated(design, estimator) if rho is None else estimator.fixed(rho)
     kept = estimator.rows(quantiles.levels, copula.path)
     test = ScoreTest(estimator, clusters)
-    on_rho = test.influence.on_rho(copula) if rho is None else None
+    on_rho, slope = test.influence.on_rho(copula) if rho is None else (None, 0.0)
     if on_rho is not None and not has_exclusion:
         text = NO_EXCLUSION.format(", so only the shapes of the probit and the copula identify rho")
         notes.append(Note(f"{text} {ROBUST}", SpecificationWarning))
     elif on_rho is not None:
         error = np.sqrt(outer_sum(on_rho[None], len(on_rho), clusters)[0, 0])
-        notes += _weakness_notes(copula, error, test, clusters)
+        notes += _weakness_notes(copula, error, slope, test, clusters)
 
     own, selectors = design.regressors.names, design.whole.regressors.names
     names = (*own, *selectors, "rho")
@@ -106,8 +108,13 @@ def solve(
 
 
 def _estimated(design: Design, estimator: Estimator) -> Copula:
+    if not estimator.identifies_rho and not estimator.probit.converged:
+        raise DataError(
+            "The selection equation predicts perfectly who is selected, so rho is not identified. "
+            "Take out of selection= any variable that is recorded only in selected rows."
+        )
     if not estimator.identifies_rho:
-        cause = ", or has no effect, or decides selection alone, so rho is not identified"
+        cause = ", or has no effect, so rho is not identified"
         raise DataError(f"{NO_EXCLUSION.format(cause)} Or fix rho, as in fit(rho=0.5).")
     try:
         return estimator.search()
@@ -134,7 +141,7 @@ def _probit_notes(design: Design, estimator: Estimator) -> Iterator[Note]:
 
 
 def _weakness_notes(
-    copula: Copula, error: float, test: ScoreTest, clusters: Positions | None
+    copula: Copula, error: float, slope: float, test: ScoreTest, clusters: Positions | None
 ) -> Iterator[Note]:
     if not copula.n_roots:
         reason = (
@@ -146,9 +153,8 @@ def _weakness_notes(
     elif not error <= _LARGEST_ERROR:
         reason = f"its standard error is {error:.2f}"
     else:
-        low, high = (
-            _furthest_accepted(copula, side, test, clusters) for side in (SCAN, SCAN[::-1])
-        )
+        near = SCAN[np.abs(copula.scan) < _BEYOND_DOUBT * abs(slope) * error]
+        low, high = (_furthest_accepted(copula, near, side, test, clusters) for side in (-1, 1))
         if high - low < _WIDEST_SPAN:
             return
         reason = f"the score test accepts both {low:.2g} and {high:.2g}"
@@ -160,11 +166,11 @@ def _weakness_notes(
 
 
 def _furthest_accepted(
-    copula: Copula, inwards: Array, test: ScoreTest, clusters: Positions | None
+    copula: Copula, values: Array, side: int, test: ScoreTest, clusters: Positions | None
 ) -> float:
     """Of the values on one side of the estimate, tested on the rows that it kept."""
     assert copula.deciles is not None
-    for rho in inwards[(inwards - copula.rho) * inwards[0] > 0]:
+    for rho in values[side * values > side * copula.rho][::-side]:
         if test.influence.score(copula.deciles, rho).statistic(clusters) <= chdtri(1, 0.05):
             return float(rho)
     return copula.rho

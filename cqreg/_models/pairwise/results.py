@@ -143,7 +143,8 @@ class SelectionResults(PairwiseResults):
     def homoskedasticity_test(self) -> HypothesisTest:
         """Wald test that the outcome's range depends on the propensity alone.
 
-        Where it does, use `ahn_powell`; where it does not, `chen_khan`.
+        Where it does, use `ahn_powell`; where it does not, `qregsel`, or `chen_khan` for a scale
+        that is far from linear.
         """
         if not self._record.clustered and (stored := self._record.find(ScaleTest)):
             return stored.test
