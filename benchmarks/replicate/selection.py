@@ -29,7 +29,7 @@ class Case:
 
     name: str
     design: Offers
-    samples: int = 400
+    samples: int = 300
     quantiles: tuple[float, ...] = (0.1, 0.5, 0.9)
     copula: str = "gaussian"
     cov_type: str = "analytic"
@@ -53,27 +53,27 @@ class Case:
         return model.fit(self.quantiles, cov_type=self.cov_type, **options)
 
 
-_BOOTSTRAP = {"cov_type": "weighted_bootstrap", "samples": 150}
+_BOOTSTRAP = {"cov_type": "weighted_bootstrap", "samples": 100}
 CASES = [
     Case("753 rows", SMALL, union=True),
     Case("753 rows, no selection", replace(SMALL, rho=0.0)),
     Case("753 rows, bootstrap", SMALL, **_BOOTSTRAP),
-    Case("753 rows, weak exclusion", replace(SMALL, excluded=0.25), 200, union=True),
-    Case("753 rows, no exclusion", replace(SMALL, excluded=0.0), 200, union=True),
+    Case("753 rows, weak exclusion", replace(SMALL, excluded=0.25), 150, union=True),
+    Case("753 rows, no exclusion", replace(SMALL, excluded=0.0), 150, union=True),
     Case("4,000 rows", LARGE),
     Case("Frank's copula", replace(LARGE, copula="frank"), copula="frank"),
     Case("Sampling weights", replace(LARGE, sampled=True)),
     Case("200 clusters", replace(LARGE, clusters=200)),
     Case("25 clusters", replace(LARGE, clusters=25)),
-    Case("25 clusters, jackknife", replace(LARGE, clusters=25), 200, cov_type="jackknife"),
+    Case("25 clusters, jackknife", replace(LARGE, clusters=25), 150, cov_type="jackknife"),
     Case("A category of 1%", replace(LARGE, rare=0.01)),
     Case("A category of 2.5%", replace(LARGE, rare=0.025)),
     Case("Wages in whole dollars", replace(LARGE, whole_dollars=True)),
-    Case("15% top-coded", replace(LARGE, right=2.9), 300, (0.5, 0.8, 0.9)),
-    Case("34% top-coded", replace(LARGE, right=2.5), 300, (0.25, 0.5, 0.7)),
+    Case("15% top-coded", replace(LARGE, right=2.9), 200, (0.5, 0.8, 0.9)),
+    Case("34% top-coded", replace(LARGE, right=2.5), 200, (0.25, 0.5, 0.7)),
     Case("Top-coded, bootstrap", replace(LARGE, right=2.9), quantiles=(0.5, 0.8), **_BOOTSTRAP),
-    Case("Top codes by row", replace(LARGE, right=2.9, staggered=True), 300, (0.5, 0.8)),
-    Case("Censored from below", replace(LARGE, left=1.75), 300, (0.25, 0.5, 0.9)),
+    Case("Top codes by row", replace(LARGE, right=2.9, staggered=True), 200, (0.5, 0.8)),
+    Case("Censored from below", replace(LARGE, left=1.75), 200, (0.25, 0.5, 0.9)),
     Case("Wrong copula (Clayton's)", replace(LARGE, copula="clayton"), sound=False),
     Case("Wrong copula, 753 rows", replace(SMALL, copula="clayton"), sound=False),
     Case("Wrong probit", replace(LARGE, bend=True), sound=False),
@@ -201,7 +201,7 @@ def study(simulator: Simulator) -> Exhibits:
 
     lines = []
     for name in simulator.chosen("case", SCHOOLING):
-        rows = simulator.repeat(f"schooling {name}", partial(schooling_trial, SCHOOLING[name]), 400)
+        rows = simulator.repeat(f"schooling {name}", partial(schooling_trial, SCHOOLING[name]), 200)
         lines += [
             {
                 "Design": name,

@@ -47,7 +47,7 @@ from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.defaults import DefaultText, is_default
 from cqreg._support.habits import translating, where_available
-from cqreg._support.traits import Traits, naming_models
+from cqreg._support.traits import Traits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
