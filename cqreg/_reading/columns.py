@@ -147,9 +147,10 @@ def _are_codes(column: pd.Series, texts: Sequence[str], notation: Notation, type
     first: dict[float, str] = {}
     pairs = [(first.setdefault(value, text), text) for text, value in value_of.items()]
     pairs = [pair for pair in pairs if pair[0] != pair[1]]
-    if typed or any(re.match(r"0\d", text) for pair in pairs for text in pair):
+    all_text = typed and len(value_of) == len(texts)
+    if all_text or any(re.match(r"0\d", text) for pair in pairs for text in pair):
         return True
-    # Text files also hold amounts that were typed unevenly: 7 and 7.0, or 2.5 and 2.50 beside 2.05.
+    # Amounts too may be typed unevenly: 7 and 7.0, or 2.5 and 2.50 beside 2.05.
     pairs = [pair for pair in pairs if value_of[pair[0]] % 1]
     codes = bool(pairs) and not any(re.search(r"[.,]0", text) for text in texts)
     if pairs:

@@ -44,7 +44,7 @@ from cqreg._stata.expressions import stata_values
 from cqreg._stata.panel import OPERATOR
 
 if TYPE_CHECKING:
-    from cqreg._effects.equation import FittedEquation
+    from cqreg._effects.predictor import FittedEquation
     from cqreg._effects.responses import Response
     from cqreg._fit.record import RowResults
     from cqreg._report.layout import Style

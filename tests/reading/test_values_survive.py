@@ -174,6 +174,10 @@ def test_a_hidden_sheet_is_read_only_by_name(read, state):
     assert read(saved(book.save), sheet="old")["x"].tolist() == [9]
 
 
+def test_amounts_that_are_partly_stored_as_text_stay_numbers(read):
+    assert read(workbook(data=[["x"], [7], ["7.00"], [2.5]]))["x"].tolist() == [7, 7, 2.5]
+
+
 def test_hidden_rows_are_read_with_a_warning(read):
     book = book_of([["x"], [1], [2], [3]])
     book.active.row_dimensions[3].hidden = True
