@@ -60,7 +60,11 @@ def _limit(text: str) -> float | str | None:
     try:
         return float(text)
     except ValueError:
-        return None if text.lower() == "none" else text
+        return _or_none(text)
+
+
+def _or_none(text: str) -> str | None:
+    return None if text.lower() == "none" else text
 
 
 def _cluster(text: str) -> str | bool:
@@ -115,7 +119,7 @@ _MODEL_GROUPS = {
     ),
     "absorbed effects, in <absorbs>": (
         Flag("absorb", "TERMS", "factors with an effect for each level, as 'firm + year'"),
-        Flag("bias_correction", "KIND", "jackknife, to correct for short groups"),
+        Flag("bias_correction", "KIND", "jackknife, for short groups, or 'none'", _or_none),
     ),
     "sample": (
         Flag("weights", "COLUMN", "sampling weights"),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import cqreg
 from benchmarks.replicate.panels import Layout, heteroskedastic, heteroskedastic_slope
 from cqreg import DataError, SpecificationWarning
+from cqreg._cli import main
 
 PLAIN, NONE = {"bias_correction": None, "cov_type": "none"}, {"cov_type": "none"}
 ANALYTIC, TAILS = {"cov_type": "analytic"}, [0.1, 0.9]
@@ -152,6 +153,14 @@ def test_warnings(data, options, words):
     with pytest.warns(SpecificationWarning) as given:
         cqreg.mmqreg("y ~ x | firm", data).fit(**options, **NONE)
     assert any(words in str(each.message) for each in given)
+
+
+def test_the_command_line_can_turn_the_correction_off(tmp_path, capsys):
+    panel().to_csv(tmp_path / "panel.csv", index=False)
+    command = ["fit", "y ~ x | firm", str(tmp_path / "panel.csv"), "--model", "mmqreg"]
+    for flags in ([], ["--bias-correction", "none"]):
+        main([*command, "--cov-type", "none", *flags])
+        assert ("halving" in capsys.readouterr().out) == (not flags)
 
 
 def test_refusals():
