@@ -45,7 +45,8 @@ def two_groups(setup: Setup, by: object, base: object) -> tuple[Group, Group]:
             f"the sample ({listing(labels)}). Keep two with subset=, or pass a condition, as in "
             "by=data['year'] > 1980."
         )
-    if setup.missing == "raise" and (lost := np.count_nonzero(codes < 0)):
+    lost = np.count_nonzero(codes < 0)
+    if setup.missing == "raise" and lost:
         raise DataError(
             f"by is missing in {counted(lost, 'row')}. Fill them, or pass missing='drop'."
         )

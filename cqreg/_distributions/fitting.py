@@ -213,7 +213,8 @@ def _gap_facts(design: Design, base: _Side, other: _Side) -> dict[str, str]:
     sizes = (f"{side.group.label} ({len(side.rows):,} rows)" for side in (other, base))
     facts = {"Gap": " less ".join(sizes), "Model": solution.title}
     facts |= describe.facts(design, replace(solution, controls=None), design.whole.nobs)
-    if left_out := design.whole.nobs - nobs:
+    left_out = design.whole.nobs - nobs
+    if left_out:
         facts["Observations"] = f"{nobs:,} ({left_out:,} more are in neither group's fit)"
     if solution.controls:
         terms = ", ".join(solution.names[k] for k in solution.control_terms)

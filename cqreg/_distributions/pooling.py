@@ -192,7 +192,8 @@ class Pooler:
         at_limit = bounds[(sides == UPPER).astype(int)]
         at_limit[(sides == NEAREST)[:, None] | np.isinf(at_limit)] = np.nan
         filled = np.where(np.isnan(part), at_limit, part)
-        if complete := not nearest and not np.isnan(filled).any():
+        complete = not nearest and not np.isnan(filled).any()
+        if complete:
             cells[open_levels] = filled
             return cells, complete
         cells[open_levels] = part

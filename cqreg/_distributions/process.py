@@ -112,7 +112,8 @@ class GridFit:
         design, inference = model._setup.design, request.inference
         solution = model._on_grid(Quantiles(grid_levels(request.grid), True), inference, clusters)
         width = len(solution.names) - solution.n_ancillary
-        if np.isnan(values := solution.values[:, :width]).all():
+        values = solution.values[:, :width]
+        if np.isnan(values).all():
             raise NotIdentifiedError(
                 f"The model of {design.outcome_name!r} is not identified at any level of the grid. "
                 "fit() says why at any one of them."
@@ -280,7 +281,8 @@ def support_notes(
 def _level_notes(notes: Sequence[Note], grid: int) -> Iterator[Note]:
     """A model's warnings on single levels count only where they concern most of the grid."""
     warned = [note for note in notes if note.q is not None and note.category]
-    if (count := len({note.q for note in warned})) > grid / 2:
+    count = len({note.q for note in warned})
+    if count > grid / 2:
         middle = warned[len(warned) // 2]
         text = f"{count} of the grid's {grid} levels have a warning, such as this. {middle.text}"
         yield Note(text, middle.category)
@@ -291,7 +293,8 @@ def failure_notes(estimates: Estimates) -> list[Note]:
         return []
     reps = len(estimates.draws)
     lost = np.isnan(estimates.draws) & ~np.isnan(estimates.values)
-    if failed := int(lost.any(axis=(1, 2)).sum()):
+    failed = int(lost.any(axis=(1, 2)).sum())
+    if failed:
         text = f"{failed} of {reps} replications failed, and are left out of the standard errors."
         if failed <= _TOLERATED_FAILURES * reps:
             return [Note(text)]

@@ -201,7 +201,8 @@ class Unconditional(EstimateTable):
     def _page(self, style: Style) -> Page:
         record, warned = self._record, warning_lines(self._estimates)
         tables, legend = self._tables(style)
-        if beside := record.find(BesideSample):
+        beside = record.find(BesideSample)
+        if beside:
             rows = []
             for name, line in zip(beside.statistics, beside.values, strict=True):
                 notation = style.notation(line, line[:0])
@@ -364,7 +365,8 @@ class DistributionStatistics(Unconditional):
             else f"Difference in {facts['Outcome']}"
         )
         figure, axes, handles = self._draw([process], y_label, alpha, uniform, ax)
-        if isinstance(self, Distribution) and (beside := self.beside_sample) is not None:
+        beside = self.beside_sample
+        if isinstance(self, Distribution) and beside is not None:
             sample = beside["sample"].to_numpy()[: len(DECILES)]
             handles["Sample"] = axes[0].plot(DECILES, sample, "s", fillstyle="none", zorder=4)[0]
         return self._finish(figure, axes, handles, legend)
@@ -446,21 +448,15 @@ class Distribution(DistributionStatistics):
             seed=found.seed, caveats=self._estimates.caveats,
         )  # fmt: skip
         notes += failure_notes(estimates)
-        known, held = (
-            dict(self._record.facts),
-            ", ".join(f"{k} = {v}" for k, v in (at or {}).items()),
-        )
-        facts = {name: known[name] for name in ("Model", "Outcome")}
-        facts["Effect on"] = f"unconditional {statistic or 'quantiles'}" + f", with {held}" * bool(
-            held
-        )
-        return MarginalEffects(
-            with_warnings(estimates, notes),
-            DYDX.title,
-            (*facts.items(), ("Inference", known["Inference"])),
-            tuple(note.text for note in notes if not note.category),
-            sample_statistics(self._record),
-        )
+        held = "".join(f", {name} = {value}" for name, value in (at or {}).items())
+        facts = [
+            fact for fact in self._record.facts if fact[0] in ("Model", "Outcome", "Inference")
+        ]
+        facts.insert(2, ("Effect on", f"unconditional {statistic or 'quantiles'}{held}"))
+        remarks = tuple(note.text for note in notes if not note.category)
+        described = DYDX.title, tuple(facts), remarks, sample_statistics(self._record)
+        table = MarginalEffects(with_warnings(estimates, notes), *described)
+        return table._as(DYDX.quantity, DYDX.heading, self)
 
     @cached_property
     def _counterfactuals(self) -> Counterfactuals:

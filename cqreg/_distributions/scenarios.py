@@ -86,7 +86,8 @@ class Counterfactuals:
         """Rows from outside the sample get weights of their own, if they are to `resample`."""
         sample, values = self.resampler, self.values(population)[None]
         estimates = Estimates(self.reader.names, values, seed=sample.seed)
-        if (draws := self.draws) is None:
+        draws = self.draws
+        if draws is None:
             return estimates
         rows, outside = self.reader.within_limits(population), population.places < 0
         ones = np.ones(outside.sum())
@@ -182,7 +183,8 @@ class Counterfactuals:
         population = self.population(scenario)
         for name in chosen:
             for change in changes_in(scenario, name, relative=False):
-                if caution := why_no_derivative(scenario, change):
+                caution = why_no_derivative(scenario, change)
+                if caution:
                     notes.append(Note(caution, SpecificationWarning))
                     change = replace(change, rise=np.zeros(change.rise.shape))
                 ends, width = _ends(scenario, population, name, change)
@@ -260,7 +262,8 @@ def _other_rows(fit: Counterfactuals, data: object) -> tuple[Rows, Positions, li
     rows = predictor.new_rows(frame, response, no_first_stage)
     if not len(rows):
         raise DataError("data has no row with all the variables that the model needs.")
-    if lost := len(frame) - len(rows):
+    lost = len(frame) - len(rows)
+    if lost:
         notes.append(Note(f"Left out of the other data as incomplete: {counted(lost, 'row')}."))
     places = places[rows.present]
     vhat = np.where(places < 0, rows.vhat, predictor.vhat[:, places])
@@ -313,7 +316,8 @@ def _ends(
         terms = population.regressors[change.at]
         spread = scenario.observed(name).astype(float).std()
         for term, rise in zip(terms, change.rise, strict=True):
-            if (slope := np.sqrt(weighted.mean(rise**2, weights))) > 0:
+            slope = np.sqrt(weighted.mean(rise**2, weights))
+            if slope > 0:
                 room = 2 * weighted.deviation(term, weights) / slope
                 spread = min(spread, room) if room > 1e-6 * spread else spread
         width = 2 * _STEP * spread

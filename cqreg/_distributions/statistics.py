@@ -138,13 +138,15 @@ class Statistics(Estimates):
         """For each part, where each quantile is among the names."""
         found: dict[str | None, dict[float, int]] = {}
         for k, name in enumerate(self.names):
-            if match := _QUANTILE.fullmatch(name):
+            match = _QUANTILE.fullmatch(name)
+            if match:
                 found.setdefault(match[1], {})[round(float(match[2]) / 100, 12)] = k
         return found
 
     def by_quantile(self, name: str, part: str | None = None) -> Statistics:
         """The quantiles alone, as one `name` with a line for each."""
-        if (places := self.places().get(part)) is None:
+        places = self.places().get(part)
+        if places is None:
             raise CQRegError("These estimates have no quantiles to plot or to test over.")
         own = self.take(list(places.values()))
         draws = None if own.draws is None else own.draws.transpose(0, 2, 1)

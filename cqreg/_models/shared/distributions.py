@@ -155,7 +155,8 @@ class Distributional(Model[OptionsT]):
         checks.choice("cov_type", given[0], ("weighted_bootstrap", "pairs_bootstrap", "none"))
         inference, size = Inference.checked(*given), checks.whole_number("grid", grid, 2)
         latent = checks.choice("kind", kind, ("corner", "censored", "latent")) == "latent"
-        if absorbed := self._design.absorbed:
+        absorbed = self._design.absorbed
+        if absorbed:
             raise CQRegError(
                 "Distributions cannot absorb effects: a level's few rows do not determine its "
                 f"every quantile. Write C({absorbed.names[0]}) if the levels are large, or use "
