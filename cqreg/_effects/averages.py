@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask, Positions, blocks
 
 _STEP = 1e-5
+_NUMBERS_A_BATCH = 2**22
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,21 @@ def changes_in(scenario: Scenario, name: str, *, relative: bool) -> Iterator[Cha
     yield change
 
 
+def in_batches(
+    scenario: Scenario, names: Iterable[str], *, relative: bool
+) -> Iterator[list[tuple[str, Change]]]:
+    """The variables' changes, as many at a time as fit in little memory."""
+    batch, numbers = [], 0
+    for name in names:
+        for change in changes_in(scenario, name, relative=relative):
+            batch.append((name, change))
+            numbers += change.rise.size if change.rise.strides[1] else 0  # Or it is broadcast.
+            if numbers > _NUMBERS_A_BATCH:
+                yield batch
+                batch, numbers = [], 0
+    yield batch
+
+
 def why_no_derivative(scenario: Scenario, change: Change) -> str | None:
     if change.base is not None:
         return None
@@ -67,11 +83,13 @@ def _differences(scenario: Scenario, name: str) -> Iterator[Change]:
     off = dict.fromkeys(scenario.dummy_set(name) or [name], base := scenario.base_level(name))
     base_dummy = scenario.base_dummy(name)
     start = scenario.setting(off | {base_dummy: 1} if base_dummy else off)
+    at = scenario.terms_changed(start.rows)
+    before = scenario.terms_at(start.rows, at)
+    base_terms = np.broadcast_to(before, (len(at), scenario.matrix.shape[1]))
     for level in scenario.levels[name].drop([base]):
-        rise = scenario.setting({name: level}).matrix - start.matrix
-        at = np.flatnonzero(rise.any(axis=1) | (start.matrix != scenario.matrix).any(axis=1))
+        rise = scenario.terms_at(scenario.setting({name: level}).rows, at) - before
         label = f"{name}[T.{level}]" if name in scenario.factors else name
-        yield Change(label, at, rise[at], start.matrix[at])
+        yield Change(label, at, np.broadcast_to(rise, base_terms.shape), base_terms)
 
 
 def _derivative(scenario: Scenario, name: str) -> Change:
@@ -84,12 +102,14 @@ def _derivative(scenario: Scenario, name: str) -> Change:
         step = np.fmin(step, 10 * _STEP * values)  # Stay within a logarithm's domain.
     if scenario.pooled:
         step = step[:1]
-    here, ahead, behind = (
-        scenario.matrix_of(
-            scenario.predictor.changed(scenario.rows, {name: values + sign * step}, scenario.bins)
-        )
+    moved = [
+        scenario.predictor.changed(scenario.rows, {name: values + sign * step}, scenario.bins)
         for sign in (0, 1, -1)
-    )
+    ]
+    terms = scenario.terms_changed(moved[0])
+    here, ahead, behind = np.broadcast_arrays(
+        *(scenario.terms_at(rows, terms) for rows in moved), step
+    )[:3]
     at = np.flatnonzero((ahead != behind).any(axis=1))
     with np.errstate(invalid="ignore"):
         forward, backward = (ahead[at] - here[at]) / step, (here[at] - behind[at]) / step
@@ -98,7 +118,9 @@ def _derivative(scenario: Scenario, name: str) -> Change:
     jump = (bend > 0.5 * np.abs(rise)) & (bend * step > 1e-7 * size)
     smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
     everywhere = scenario.pooled or known.all()
-    return Change(name, at, np.where(jump, smaller, rise), known=None if everywhere else known)
+    return Change(
+        name, terms[at], np.where(jump, smaller, rise), None, None if everywhere else known
+    )
 
 
 def _values(scenario: Scenario, name: str) -> Array | float:
@@ -123,24 +145,26 @@ class Averager:
     null: Array
     relative: bool
 
-    def __call__(self, change: Change) -> Array:
+    def __call__(self, changes: Sequence[Change]) -> Array:
+        """The mean effects, (changes, points). One pass over the rows serves all the changes."""
         scenario, points = self.scenario, self.points
-        if not self._determines(change):
-            return np.full(len(points), np.nan)
         weights = np.ones(1) if scenario.pooled else scenario.rows.weights
-        weights = weights if change.known is None else weights * change.known
+        own = [weights if change.known is None else weights * change.known for change in changes]
+        totals, counts = np.zeros((2, len(changes), len(points)))
+        determined = [k for k, change in enumerate(changes) if self._determines(change)]
         if isinstance(scenario.response, Latent) and not self.relative:
-            return np.asarray(points[:, change.at] @ (change.rise @ weights) / weights.sum())
-        total, weight = np.zeros((2, len(points)))
-        for block in blocks(len(weights), 4 * len(points)):
-            if self.relative:
-                effects, defined = self._relative_effects(change, block)
-                weight += defined @ weights[block]
-            else:
-                effects = self._effects(change, block)
-                weight += weights[block].sum()
-            total += effects @ (weights[block] * ~self._stuck[block])
-        return total / np.where(weight > 0, weight, np.nan)
+            for k in determined:
+                totals[k] = points[:, changes[k].at] @ (changes[k].rise @ own[k])
+                counts[k] = own[k].sum()
+        elif determined:
+            slopes = [k for k in determined if changes[k].base is None]
+            steps = [k for k in determined if changes[k].base is not None]
+            for chosen, summed in ((slopes, self._slopes), (steps, self._steps)):
+                if chosen:
+                    totals[chosen], counts[chosen] = summed(
+                        [changes[k] for k in chosen], [own[k] for k in chosen]
+                    )
+        return np.asarray(totals / np.where(counts > 0, counts, np.nan))
 
     def fitted_levels(self) -> Array:
         """The response of each row at the estimate, with 0 where it has no logarithm."""
@@ -172,26 +196,70 @@ class Averager:
         stuck = self._undetermined if len(self.null) else np.zeros(n, bool)
         return stuck | np.isinf(shifts.effects[self.line]) if shifts else stuck
 
-    def _effects(self, change: Change, block: slice) -> Array:
-        response, limits = self.scenario.response, self.scenario.limits[block]
-        index, rise = self._start_and_rise(change, block)
-        if change.base is None:
-            return response.slope(index, rise, self.points, limits)
-        before, after = (response.level(at, self.points, limits) for at in (index, index + rise))
-        return after - before
+    def _slopes(self, changes: list[Change], weights: list[Array]) -> tuple[Array, Array]:
+        """The weighted sums of derivatives, and of the weights of the rows that have them.
 
-    def _relative_effects(self, change: Change, block: slice) -> tuple[Array, Mask]:
-        """Also where they are defined. Elsewhere they are 0."""
-        response, limits = self.scenario.response, self.scenario.limits[block]
-        index, rise = self._start_and_rise(change, block)
-        with np.errstate(all="ignore"):
-            if change.base is None:
-                slope = response.slope(index, rise, self.points, limits)
-                effects = slope / self._level(index, block)
-            else:
-                effects = np.log(self._level(index + rise, block) / self._level(index, block))
-        defined = np.isfinite(effects)
-        return np.where(defined, effects, 0.0), defined
+        By the chain rule each is the response's slope in the indices, which all variables share,
+        times a coefficient, times its term's derivative.
+        """
+        scenario, points, response = self.scenario, self.points, self.scenario.response
+        at = np.concatenate([change.at for change in changes])
+        coefficients = scenario.predictor.indices(points, np.eye(len(at)), response, at)
+        sums, counts = np.zeros(coefficients.shape), np.zeros((len(changes), len(points)))
+        units = np.eye(len(coefficients))[:, :, None, None]
+        for block in blocks(len(weights[0]), len(points)):
+            index, limits = self._index(block), scenario.limits[block]
+            own = np.array([each[block] for each in weights])
+            slopes = np.array([response.slope(index, unit, points, limits) for unit in units])
+            if self.relative:
+                with np.errstate(all="ignore"):
+                    slopes = slopes / self._level(index, block)
+                defined = np.isfinite(slopes).all(axis=0)
+                slopes = np.where(defined, slopes, 0.0)
+            counts += own @ defined.T if self.relative else own.sum(axis=1, keepdims=True)
+            own *= ~self._stuck[block]
+            pairs = zip(changes, own, strict=True)
+            sums += slopes @ np.vstack([change.rise[:, block] * w for change, w in pairs]).T
+        ends = np.cumsum([len(change.at) for change in changes])[:-1]
+        by_term = np.split((coefficients * sums).sum(axis=0), ends, axis=1)
+        return np.array([terms.sum(axis=1) for terms in by_term]), counts
+
+    def _steps(self, changes: list[Change], weights: list[Array]) -> tuple[Array, Array]:
+        """As `_slopes`, for differences. The levels of one factor share their base."""
+        scenario, points = self.scenario, self.points
+        totals, counts = np.zeros((2, len(changes), len(points)))
+        moving = [np.flatnonzero(change.rise.any(axis=1)) for change in changes]
+
+        def moved(index: Array, terms: Array, at: Positions) -> Array:
+            return index + scenario.predictor.indices(points, terms, scenario.response, at)
+
+        for block in blocks(len(weights[0]), 4 * len(points)):
+            index, limits, base = self._index(block), scenario.limits[block], None
+            level = (
+                partial(self._level, block=block)
+                if self.relative
+                else partial(scenario.response.level, params=points, limits=limits)
+            )
+            for k, change in enumerate(changes):
+                if change.base is not None and change.base is not base:
+                    base = change.base
+                    start = moved(
+                        index, base[:, block] - scenario.matrix[change.at, block], change.at
+                    )
+                    before = level(start)
+                rise = change.rise[:, block] if change.rise.strides[1] else change.rise[:, :1]
+                after, own = (
+                    level(moved(start, rise[moving[k]], change.at[moving[k]])),
+                    weights[k][block],
+                )
+                with np.errstate(all="ignore"):
+                    effects = np.log(after / before) if self.relative else after - before
+                if self.relative:
+                    defined = np.isfinite(effects)
+                    effects = np.where(defined, effects, 0.0)
+                counts[k] += defined @ own if self.relative else own.sum()
+                totals[k] += effects @ (own * ~self._stuck[block])
+        return totals, counts
 
     def _level(self, index: Array, block: slice) -> Array:
         """To divide by. A quantile's fit passes through some zeros, give or take rounding."""
@@ -201,17 +269,6 @@ class Averager:
             level = level * (np.abs(level) > ROUNDING * np.abs(level).max(axis=1, keepdims=True))
         limit = limits.sides[0][1] if limits else 0.0
         return np.where(self._stuck[block], limit, level)
-
-    def _start_and_rise(self, change: Change, block: slice) -> tuple[Array, Array]:
-        """Of the indices."""
-        scenario, index = self.scenario, self._index(block)
-
-        def moved(regressors: Array) -> Array:
-            return scenario.predictor.indices(self.points, regressors, scenario.response, change.at)
-
-        if change.base is not None:
-            index += moved(change.base[:, block] - scenario.matrix[change.at, block])
-        return index, moved(change.rise[:, block])
 
     def _index(self, block: slice) -> Array:
         scenario = self.scenario

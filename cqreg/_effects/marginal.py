@@ -13,7 +13,7 @@ import pandas as pd
 from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.rules import Fitted
 from cqreg._effects.absorbed import why_absorbed
-from cqreg._effects.averages import Averager, changes_in, why_no_derivative
+from cqreg._effects.averages import Averager, in_batches, why_no_derivative
 from cqreg._effects.predictor import FittedEquation
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError, SpecificationWarning
@@ -83,15 +83,15 @@ def marginal_effects(
             for line, (points, null) in enumerate(zip(probes.points, equation.nulls, strict=True))
         ]
         cautions += link_doubts(scenario, chosen)
-        for name in chosen:
-            absorbed = why_absorbed(scenario.predictor.design, name)
-            for change in changes_in(scenario, name, relative=measure.log_variable):
-                effect = np.full(probes.points.shape[:2], np.nan)
-                if caution := absorbed or why_no_derivative(scenario, change):
-                    cautions.append(caution)
-                else:
-                    effect = np.array([average(change) for average in averagers])
-                found.setdefault(change.name, {})[change.name + suffix] = effect
+        for batch in in_batches(scenario, chosen, relative=measure.log_variable):
+            changes, design = [change for _, change in batch], scenario.predictor.design
+            whys = [why_absorbed(design, n) or why_no_derivative(scenario, c) for n, c in batch]
+            sound = [k for k, why in enumerate(whys) if not why]
+            means = np.full((len(averagers), len(batch), probes.points.shape[1]), np.nan)
+            means[:, sound] = [average([changes[k] for k in sound]) for average in averagers]
+            cautions += filter(None, whys)
+            for k, change in enumerate(changes):
+                found.setdefault(change.name, {})[change.name + suffix] = means[:, k]
         if measure.log_outcome:
             cautions += _rows_near_zero(averagers, equation.estimates)
     effects = {name: effect for each in found.values() for name, effect in each.items()}

@@ -19,9 +19,9 @@ from cqreg._effects.absorbed import Shifts
 from cqreg._effects.predictor import Predictor, Rows
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError, SpecificationWarning, warn
-from cqreg._formula.terms import names_in
+from cqreg._formula.terms import Term, names_in
 from cqreg._support import weighted
-from cqreg._support.arrays import Array, Mask
+from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import listing, suggestion
 
 
@@ -222,7 +222,11 @@ class Scenario:
 
     @cached_property
     def matrix(self) -> Array:
-        return self.matrix_of(self.rows)
+        return self._pooling(self._by_row)
+
+    @cached_property
+    def _by_row(self) -> Array:
+        return self.predictor.matrix(self.rows, self.response)
 
     @cached_property
     def limits(self) -> Limits:
@@ -234,6 +238,39 @@ class Scenario:
             *(weighted.mean(c, weights) if isinstance(c, np.ndarray) else c for c in limits.bounds)
         )
 
-    def matrix_of(self, rows: Rows) -> Array:
-        matrix = self.predictor.matrix(rows, self.response)
-        return (matrix @ rows.weights / rows.weights.sum())[:, None] if self.pooled else matrix
+    def _pooling(self, matrix: Array) -> Array:
+        weights = self.rows.weights
+        return (matrix @ weights / weights.sum())[:, None] if self.pooled else matrix
+
+    @cached_property
+    def _terms(self) -> list[tuple[str, Term | None]]:
+        """Each regressor's name and term, in the order of the coefficients."""
+        own, *others = self.predictor.encoders(self.response)
+        encoders = own.pick(self.predictor.kept), *others
+        return [pair for each in encoders for pair in zip(each.names, each.sources, strict=True)]
+
+    def _changed(self, rows: Rows) -> set[str]:
+        return {name for name, c in rows.columns.items() if c is not self.rows.columns.get(name)}
+
+    def terms_changed(self, rows: Rows) -> Positions:
+        """The regressors that read a column which has been replaced in these rows."""
+        changed = self._changed(rows)
+        return np.flatnonzero(
+            [term and not changed.isdisjoint(term.names) for _, term in self._terms]
+        )
+
+    def terms_at(self, rows: Rows, at: Positions) -> Array:
+        """Some regressors in these rows: (len(at), n), or (len(at), 1) if alike in all or pooled.
+
+        Evaluating the whole formula for each variable would take the square of its length.
+        """
+        terms, own = [self._terms[k] for k in at], self.rows.columns
+        if all(term and term.is_column and name == term.label for name, term in terms):
+            plain = [cols.as_numbers(rows.columns[name], name) for name, _ in terms]
+            return self._pooling(np.reshape(plain, (len(at), len(rows))))
+        read = names_in(term for _, term in terms if term)
+        factor = read[0] if len(read) == 1 and read[0] in self.factors else None
+        if factor and ((values := np.asarray(rows.columns[factor])) == values[0]).all():
+            for row in np.flatnonzero(np.asarray(own[factor]) == values[0])[:1]:
+                return self._by_row[at, row, None]
+        return self._pooling(self.predictor.matrix(rows, self.response)[at])
