@@ -206,6 +206,7 @@ def study(simulator: Simulator) -> Exhibits:
             {
                 "Design": name,
                 "Model": model,
+                "Samples": len(own),
                 "Bias": f"{own['error'].mean() / own['error'].std():.2f}",
                 "Coverage": percent(own["covered"]),
                 "Warned": f"{100 * own['warned'].mean():.0f}",
@@ -218,6 +219,7 @@ def study(simulator: Simulator) -> Exhibits:
     trial = partial(distribution_trial, LARGE, simulator.reps // 5)
     groups = simulator.repeat("offered wages", trial, 100).groupby("Statistic", sort=False)
     table = {
+        "Samples": groups.size(),
         "Bias": groups["error"].mean().round(3),
         "Spread": groups["error"].std().round(3),
         "Coverage": groups["covered"].apply(percent),
