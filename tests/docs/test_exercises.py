@@ -144,28 +144,25 @@ def test_endogeneity(solve):
 
 
 def test_selection(solve):
-    out = solve("selection", figures=1, warnings=["Specification"] * 4)
+    out = solve("selection", figures=1, warnings=["Specification"] * 3)
     assert out.heckman.ancillary.params["lambda"] == pytest.approx(out.by_hand.params["mills"])
     assert out.by_hand.params["mills"] == pytest.approx(0.032, abs=0.0005)
     assert out.heckman.selection_test().pvalue == pytest.approx(0.81, abs=0.005)
     assert out.normality.pvalue < 0.05
 
     educ, errors = out.returns.loc["educ"], out.returns.loc["std_error"]
-    assert educ.between(0.10, 0.14).all()
-    assert educ.iloc[:3].max() - educ.iloc[:3].min() < errors.min()
+    assert educ.max() - educ.min() < errors.min()
     by_bandwidth = out.figure.axes[0].lines[0].get_ydata()
     assert list(by_bandwidth) == pytest.approx([0.11] * 6, abs=errors["Ahn-Powell"])
-    assert out.chen_khan.homoskedasticity_test().pvalue > 0.5
 
-    constant, varying = (
-        (table.loc["x"] - 1) / table.loc["std_error"]
-        for table in (out.with_constant_scale, out.with_varying_scale)
-    )
-    assert (constant.drop("Least squares").abs() < 2).all()
-    assert constant["Least squares"] < -3
-    assert out.with_constant_scale.loc["std_error"].drop("Least squares").idxmin() == "Heckman"
-    assert abs(varying["Chen-Khan"]) < 2
-    assert (varying.drop("Chen-Khan") > 3).all()
+    assert out.offered.rho_set()[0] == pytest.approx((0.06, 0.47), abs=0.005)
+    assert list(out.offered.params.loc["educ"]) == pytest.approx([0.08, 0.11, 0.11], abs=0.005)
+    assert out.offered.equality_test("educ").pvalue < 0.01
+    assert (out.offered.params - out.earned.params).loc["educ"].between(0.005, 0.015).all()
+
+    misses = (out.slopes.loc["x"] - 1) / out.slopes.loc["std_error"]
+    assert (misses[["Chen-Khan", "qregsel"]].abs() < 2).all()
+    assert (misses[["Heckman", "Ahn-Powell"]] > 3).all()
 
 
 def test_panels(solve):
