@@ -190,11 +190,11 @@ def _same_rows(a: Sample, b: Sample) -> bool:
     names = [name for name in a.columns if name in b.columns]
     hashes = [[level_hashes([each.columns[name]]) for name in names] for each in (a, b)]
     if len(a) == len(b):
-        equal = [one for one, other in zip(*hashes, strict=True) if np.array_equal(one, other)]
-        if len(equal) == len(names) or any(_tells_rows_apart(a, name, b) for name in names):
+        equal = list(map(np.array_equal, *hashes))
+        if all(equal) or any(_tells_rows_apart(a, name, b) for name in names):
             return bool(names) or a.index.equals(b.index)
-    rows = [level_hashes([each.columns[name] for name in names]) for each in (a, b)]
-    if _share_rows(*(np.broadcast_to(r, len(s)) for r, s in zip(rows, (a, b), strict=True)), a, b):
+    one, other = (np.resize(level_hashes(s.columns[n] for n in names), len(s)) for s in (a, b))
+    if _share_rows(one, other, a, b):
         raise CQRegError(
             f"The samples, of {len(a):,} and {len(b):,} rows, overlap without being the same rows "
             "in the same order, so the fits' covariance is unknown. Drop the rows that either "

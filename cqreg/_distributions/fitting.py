@@ -25,7 +25,7 @@ from cqreg._distributions.process import (
     population_of,
     response_of,
     table_record,
-    with_warnings,
+    warned_of,
 )
 from cqreg._distributions.results import BesideSample, Decomposition, Distribution, Planes
 from cqreg._distributions.scenarios import Counterfactuals
@@ -72,7 +72,7 @@ def fitted_distribution(
         title, extras = "Fitted distribution", [*extras, BesideSample.of(table)]
     notes += misses + failure_notes(estimates) + reader.heap_notes(estimates, design.limits)
     facts = [*fit.facts(len(rows)), *fit.solution.facts, *request.facts(clusters)]
-    estimates = with_warnings(estimates, notes)
+    estimates = warned_of(estimates, notes)
     described = inference.cov_type, len(rows), clusters, fit.first_stage, extras
     results = Distribution(table_record(title, estimates, facts, notes, *described), model)
     results._counterfactuals = scenarios
@@ -200,7 +200,7 @@ def decomposition(
     table = pd.concat([side.table.add_prefix(f"{side.group.label}: ") for side in sides], axis=1)
     facts = [*_gap_facts(design, base, other).items(), *request.facts(clusters)]
     described = facts, notes, inference.cov_type, nobs, clusters, None, [BesideSample.of(table)]
-    estimates = with_warnings(joined(parts), notes)
+    estimates = warned_of(joined(parts), notes)
     return Decomposition(table_record("Decomposition", estimates, *described), model)
 
 

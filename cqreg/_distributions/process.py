@@ -32,9 +32,9 @@ from cqreg._errors import (
     CQRegError,
     NotIdentifiedError,
     SpecificationWarning,
-    warn,
 )
 from cqreg._fit import describe
+from cqreg._fit.caveats import give_warnings
 from cqreg._fit.clusters import cluster_notes
 from cqreg._fit.extras import Extra
 from cqreg._fit.first_stage import record_first_stage
@@ -44,7 +44,7 @@ from cqreg._fit.record import FirstStageRecord, Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import support
 from cqreg._inference.bootstrap import Resampler
-from cqreg._inference.estimates import Caveat, Estimates
+from cqreg._inference.estimates import Estimates
 from cqreg._results.base import Fitted
 from cqreg._support.arrays import Array, Mask, Positions
 
@@ -303,13 +303,9 @@ def failure_notes(estimates: Estimates) -> list[Note]:
     return []
 
 
-def with_warnings(estimates: Estimates, notes: Iterable[Note]) -> Estimates:
+def warned_of(estimates: Estimates, notes: Iterable[Note]) -> Estimates:
     """Give the notes' warnings, and keep them with the estimates."""
-    caveats = list(estimates.caveats)
-    for note in notes:
-        if note.category:
-            warn(note.category(note.text))
-            caveats.append(Caveat(note.text, note.category.__name__))
+    caveats = estimates.caveats + give_warnings(replace(note, q=None) for note in notes)
     return replace(estimates, caveats=tuple(dict.fromkeys(caveats)))
 
 

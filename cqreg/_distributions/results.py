@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._catalogue import pickled
-from cqreg._distributions.process import OnGrid, failure_notes, with_warnings
+from cqreg._distributions.process import OnGrid, failure_notes, warned_of
 from cqreg._distributions.scenarios import Counterfactuals
 from cqreg._distributions.statistics import (
     DECILES,
@@ -32,7 +32,13 @@ from cqreg._inference.bootstrap import Resampler
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._report import plots
-from cqreg._report.layout import Style, entries, estimates_table, stacked_rows, warning_lines
+from cqreg._report.layout import (
+    Style,
+    entries,
+    estimates_table,
+    stacked_rows,
+    with_warnings,
+)
 from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Row, Table
 from cqreg._results import advice
@@ -199,7 +205,7 @@ class Unconditional(EstimateTable):
         return [sample_statistics(self._record)]
 
     def _page(self, style: Style) -> Page:
-        record, warned = self._record, warning_lines(self._estimates)
+        record = self._record
         tables, legend = self._tables(style)
         beside = record.find(BesideSample)
         if beside:
@@ -209,7 +215,7 @@ class Unconditional(EstimateTable):
                 cells = (Cell("" if np.isnan(x) else notation(x), (x,)) for x in line.tolist())
                 rows.append(Row(name, tuple(cells)))
             tables.append(Table((beside.columns,), tuple(rows), title="Fitted beside the sample"))
-        notes = (warned.get(note, note) for _, note in record.notes)
+        notes = with_warnings((note for _, note in record.notes), self._estimates)
         return Page(record.title, record.facts, tuple(tables), (*legend, *notes))
 
     def _tables(self, style: Style) -> tuple[list[Table], list[str]]:
@@ -229,7 +235,7 @@ class Unconditional(EstimateTable):
         record = replace(
             record,
             title=title,
-            estimates=with_warnings(estimates, notes),
+            estimates=warned_of(estimates, notes),
             n_reported=len(estimates.names),
             nulls=(np.empty((0, len(estimates.names))),),
             facts=(*facts.items(), *(fact for fact in record.facts if fact[0] not in facts)),
@@ -455,7 +461,7 @@ class Distribution(DistributionStatistics):
         facts.insert(2, ("Effect on", f"unconditional {statistic or 'quantiles'}{held}"))
         remarks = tuple(note.text for note in notes if not note.category)
         described = DYDX.title, tuple(facts), remarks, sample_statistics(self._record)
-        table = MarginalEffects(with_warnings(estimates, notes), *described)
+        table = MarginalEffects(warned_of(estimates, notes), *described)
         return table._as(DYDX.quantity, DYDX.heading, self)
 
     @cached_property

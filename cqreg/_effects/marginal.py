@@ -75,7 +75,7 @@ def marginal_effects(
     """
     probes = Probes.around(equation.estimates, smooth=equation.response.smooth)
     found: dict[str, dict[str, Array]] = {}
-    cautions = []
+    cautions: list[str] = []
     for suffix, scenario in _scenarios(equation, at, groups):
         chosen = chosen_variables(scenario, variables)
         averagers = [
@@ -110,8 +110,8 @@ def _scenarios(
     listed = {
         name: list(cast(Iterable[object], value))
         for name, value in values
-        if isinstance(value, list | tuple | range | pd.Index)
-        or (np.ndim(value) == 1 and name != "vrank")
+        if isinstance(value, list | tuple | range)
+        or (getattr(value, "ndim", 0) == 1 and name != "vrank")  # A rank may be one for each row.
     }
     if not all(listed.values()):
         raise CQRegError("Each list in at= needs at least one value, as in at={'age': [30, 50]}.")

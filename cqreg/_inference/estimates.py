@@ -115,7 +115,7 @@ class Estimates:
     def less_first(self) -> Estimates:
         """The second of two quantiles less the first. A NaN spoils only its own term."""
         gaps, size = np.isnan(self.values), len(self.names)
-        unknown, unmeasured = gaps.any(axis=0), np.isnan(self.errors).any(axis=0)
+        unknown, unmeasured = gaps[:1] | gaps[1:], np.isnan(np.diff(self.errors, axis=0))
         draws = None if self.draws is None else np.diff(self.draws, axis=1)
         filled = replace(
             self,
@@ -124,7 +124,7 @@ class Estimates:
             analytic=None if self.analytic is None else np.nan_to_num(self.analytic),
         )
         found = filled.combine(np.hstack([-np.eye(size), np.eye(size)]), self.names)
-        return replace(found, draws=draws).withholding(unknown[None], unmeasured[None])
+        return replace(found, draws=draws).withholding(unknown, unmeasured)
 
     def withholding(self, unknown: Mask, unmeasured: Mask) -> Estimates:
         """With NaN for the `unknown` values, and for the uncertainty of the `unmeasured` too."""

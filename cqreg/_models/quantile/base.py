@@ -282,7 +282,7 @@ class QuantileModel(ControlFunctionModel[OptionsT]):
             if rows < min(_ROWS_A_COEFFICIENT * p, self._design.nobs / 4):
                 text = (
                     f"At q = {estimate.q:g} only {counted(rows, 'row')} are selected for "
-                    f"{counted(p, 'coefficient')}, so the estimates and their errors are "
+                    f"{counted(p, 'coefficient')}, so the estimates are "
                     "unreliable. Prefer quantiles further from the limit."
                 )
                 notes.append(Note(text, SpecificationWarning, estimate.q))

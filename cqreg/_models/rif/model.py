@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cqreg._design.groups import Group, two_groups
-from cqreg._distributions.process import failure_notes, support_notes, table_record, with_warnings
+from cqreg._distributions.process import failure_notes, support_notes, table_record, warned_of
 from cqreg._distributions.results import PARTS, DistributionStatistics
 from cqreg._distributions.statistics import DECILES, quantile_name
 from cqreg._errors import OK, NotIdentifiedError, NotIdentifiedWarning, SpecificationWarning
@@ -197,7 +197,7 @@ class RIFReg(WithinModel[Options]):
             ("Inference", inference_fact(inference, clusters)),
         ]
         estimates, described = (
-            with_warnings(estimates, notes),
+            warned_of(estimates, notes),
             (inference.cov_type, sum(sizes), clusters),
         )
         return RIFDecomposition(
