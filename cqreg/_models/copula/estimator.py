@@ -129,7 +129,7 @@ class Fits:
         scores[:, places] += 0.5 * on_fit
         scores *= self.weights
         own = self.weights[:, places] * on_fit
-        products = (x * own[:, None]) @ x.T
+        products = np.array([(x * each) @ x.T for each in own])
         products += 1e-14 * (np.einsum("kjj->k", products) + 1e-9)[:, None, None] * np.eye(len(x))
         scores[:, places] -= own * (
             np.linalg.solve(products, (scores @ rows.T)[..., None])[..., 0] @ x
