@@ -114,6 +114,8 @@ _MODEL_GROUPS = {
         Flag("left", "LIMIT", "left limit: number, column or 'none'", _limit),
         Flag("right", "LIMIT", "right censoring point; given alone, it turns --left off", _limit),
         Flag("selection", "FORMULA", "the selection equation, such as 'inlf ~ educ + age'"),
+        Flag("copula", "NAME", "of qregsel: gaussian (default) or frank"),
+        Flag("rho", "R", "fix its correlation, in place of estimating it", number),
         Flag("method", "NAME", ""),
         Flag("convention", "NAME", "paper (default), or stata for the Stata command's numbers"),
     ),

@@ -64,6 +64,13 @@ def assert_same(table, tidy):
         ("tobit", ENGEL, "--method two-step", {}, {"method": "two-step"}),
         ("tobit", "food ~ age", "--left -1e3", {"left": -1000}, {}),
         ("heckman", WAGES, "--method mle", {"selection": SELECTION}, {"method": "mle"}),
+        (
+            "qregsel",
+            WAGES,
+            "--copula frank --rho -0.3",
+            {"selection": SELECTION, "copula": "frank"},
+            {"rho": -0.3},
+        ),
         ("ahn_powell", WAGES, "", {"selection": SELECTION}, {}),
         (
             "ahn_powell",
