@@ -38,7 +38,8 @@ def pooling_notes(design: Design, solution: Solution, rows: Rows) -> list[Note]:
         f"The distribution is everyone's, selected or not, with rho = {_common(solution)[-1]:.3f}. "
         "Beside the sample, the fit is that among the selected."
     )
-    if lost := np.count_nonzero(~rows.present):
+    lost = np.count_nonzero(~rows.present)
+    if lost:
         gap = (
             f"The distribution leaves out {counted(lost, 'unselected row')} where a regressor or "
             "limit is missing, or has a level that no selected row has. To describe everyone, use "

@@ -35,7 +35,8 @@ class Instruments:
     @classmethod
     def of(cls, design: Design, *, with_selectors: bool) -> Instruments | None:
         """`with_selectors` makes instruments of the selection equation's variables too."""
-        if (first := design.endogeneity) is None:
+        first = design.endogeneity
+        if first is None:
             return None
         moving = {*first.dependent, *(term.label for term in design.parsed.equation.endogenous)}
         sources = enumerate(design.regressors.encoder.sources)

@@ -12,7 +12,7 @@ from cqreg._design.setup import Setup
 from cqreg._errors import FormulaError, SpecificationWarning
 from cqreg._fit.options import Options
 from cqreg._fit.solution import Note, Solution
-from cqreg._formula.specification import ParsedSpecification
+from cqreg._formula.specification import Description, ParsedSpecification
 from cqreg._formula.syntax import written
 from cqreg._formula.terms import Term, names_in
 from cqreg._models.shared.base import Model, OptionsT, Self
@@ -79,26 +79,16 @@ class SelectionModel(Model[OptionsT]):
                 "This model takes no '| endogenous ~ instruments' part. Under selection, only "
                 + naming_models("<selection instruments> do.")
             )
+        # First by name alone, as the design may fail where that regressor has gaps.
         _refuse_endogenous_selectors(setup.parsed, Dependence(setup.sample.columns, {}))
-        columns, selection = setup.sample.columns, described["selection"]
-        if added := [
-            t
-            for t in _left_out(setup.parsed)
-            if not any(is_missing(columns[n]).any() for n in t.names if n in columns)
-        ]:
-            if isinstance(selection, str):
-                selection = " + ".join([selection, *map(_as_text, added)])
-            else:
-                selection = {
-                    **selection,
-                    "exogenous": [*selection["exogenous"], *(t.label for t in added)],
-                }
-            described = {**described, "selection": selection}
+        gaps = {name for name, column in setup.sample.columns.items() if is_missing(column).any()}
+        added = [term for term in _left_out(setup.parsed) if gaps.isdisjoint(term.names)]
+        if added:
+            described["selection"] = _with_terms(described["selection"], added)
             setup = read_inputs(data, subset, missing, options, described, cls._traits)
-        model = cls._on(setup, options)
-        _refuse_endogenous_selectors(
-            setup.parsed, Dependence(setup.design.sample.columns, setup.design.links.edges)
-        )
+        model, design = cls._on(setup, options), setup.design
+        dependence = Dependence(design.sample.columns, design.links.edges)
+        _refuse_endogenous_selectors(setup.parsed, dependence)
         model._check()
         return model
 
@@ -140,7 +130,8 @@ class SelectionModel(Model[OptionsT]):
     ) -> Solution:
         """With its first stage, given the `corrections` for selection in the selected rows."""
         record, notes = instruments.first_stage(corrections, clusters)
-        if absent := _left_out(self._design.parsed):
+        absent = _left_out(self._design.parsed)
+        if absent:
             text = (
                 f"The selection equation lacks {listing(term.label for term in absent)}, missing "
                 "in some rows that are not selected. If an endogenous regressor affects selection, "
@@ -158,8 +149,11 @@ def _left_out(parsed: ParsedSpecification) -> list[Term]:
     return [term for term in parsed.equation.excluded if not used.issuperset(term.names)]
 
 
-def _as_text(term: Term) -> str:
-    return ":".join(written(each.label) if each.is_column else each.label for each in term.factors)
+def _with_terms(formula: Description, terms: list[Term]) -> Description:
+    if not isinstance(formula, str):
+        return {**formula, "exogenous": [*formula["exogenous"], *(term.label for term in terms)]}
+    parts = ((written(f.label) if f.is_column else f.label for f in term.factors) for term in terms)
+    return " + ".join([formula, *map(":".join, parts)])
 
 
 def _refuse_endogenous_selectors(parsed: ParsedSpecification, dependence: Dependence) -> None:
