@@ -97,7 +97,8 @@ def on_dummies(design: Design) -> Iterator[Note]:
             if name:
                 yield Note(
                     f"{term.label!r} has {count:,} dummies. With absorb={name!r} in its place, "
-                    "the fit is much faster and the table shorter."
+                    "the fit is much faster and the table shorter. Errors are then clustered by "
+                    "it, and the default first stage is 'ols'."
                 )
 
 
