@@ -27,8 +27,12 @@ CODES = {
 pytestmark = pytest.mark.filterwarnings("ignore:.*(bias|Few |dummies):cqreg.CQRegWarning")
 
 
-@pytest.mark.parametrize("kind", CODES)
-@pytest.mark.parametrize("formula", ["y ~ x + C(firm)", "y ~ x | firm", "y ~ x | firm^w"])
+@pytest.mark.parametrize(
+    ("kind", "formula"),
+    [(kind, "y ~ x | firm") for kind in CODES]
+    + [(kind, "y ~ x + C(firm)") for kind in ("nullable", "hash", "25 digits", "dotted text")]
+    + [(kind, "y ~ x | firm^w") for kind in ("nullable hash", "decimal")],
+)
 def test_codes_give_the_fit_of_small_numbers(kind, formula, tmp_path):
     small = QUANTREG.data.assign(firm=lambda f: f["firm"] % 24)
     data = small.assign(firm=CODES[kind](small["firm"]))

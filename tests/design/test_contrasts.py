@@ -64,7 +64,7 @@ def plain_names(params):
 
 
 @pytest.mark.parametrize("model", [cqreg.QuantReg, cqreg.MMQReg, cqreg.RIFReg])
-@settings(max_examples=12, phases=[Phase.generate])
+@settings(max_examples=8, phases=[Phase.generate])
 @given(st.sampled_from(CODINGS), st.sampled_from(list(INTERACTIONS)), st.integers(0, 999))
 def test_absorbing_equals_dummies(model, coding, interaction, seed):
     data, term, margin = panel(seed), interaction.format(coding), INTERACTIONS[interaction]

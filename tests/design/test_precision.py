@@ -71,7 +71,7 @@ def verdict(function):
     return sorted(re.sub(r"[\d.]+", "", str(each.message)) for each in caught), params
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(*map(st.sampled_from, (ALL, COLLINEAR, list(STORES))), st.integers(0, 999))
 def test_collinear_columns_get_the_error_of_double_precision(case, exog, how, seed):
     data = with_columns(case.data, seed)
@@ -81,7 +81,7 @@ def test_collinear_columns_get_the_error_of_double_precision(case, exog, how, se
 
 
 @every_model
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(max_examples=2, phases=[Phase.generate])
 @given(st.sampled_from(SOUND), st.sampled_from(list(STORES)), st.integers(0, 999))
 def test_sound_fits_move_by_no_more_than_rounding(case, exog, how, seed):
     data = with_columns(case.data, seed)

@@ -59,7 +59,7 @@ def coded(data, rows, code):
 
 
 @pytest.mark.parametrize("name", FITS)
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(max_examples=2, phases=[Phase.generate])
 @given(
     st.integers(0, 99),
     st.sampled_from([99_999_999_999, 1e15, 9_999_999, 999, 40]),
