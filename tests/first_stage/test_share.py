@@ -155,6 +155,12 @@ def test_blundell_powell_warns_where_its_control_is_in_doubt():
         cqreg.blundell_powell(IV, spread, first_stage="quantile").fit(0.7, **POINT)
 
 
+def test_the_stata_command_warns_and_takes_the_cure(data):
+    with pytest.warns(cqreg.SpecificationWarning, match=r"control\(auto\)"):
+        assert "vresid" not in cqreg.stata("cqiv y x (d = z)", data).params
+    assert "vresid" in cqreg.stata("cqiv y x (d = z), control(auto)", data).params
+
+
 def test_least_squares_has_all_the_share(data):
     assert share_of(cqreg.cqiv(IV, data, first_stage="ols").fit(**POINT)).item() == 1
     alone = cqreg.cqiv(IV, data, control="vresid").fit(**POINT)
