@@ -72,7 +72,9 @@ def with_jackknife(
         left_out.append(np.full((len(found), *values.shape), np.nan))
         left_out[-1][:, ~np.isnan(values).all(axis=1)] = found
         parts.append(plan.covariance(left_out[-1], values))
-    covariance = parts[0] if len(parts) == 1 else two_way.combined(parts, values.shape[1])
+    covariance = (
+        parts[0] if len(parts) == 1 else two_way.combined(parts, values.shape[1], replicated=True)
+    )
     estimates = replace(estimates, analytic=covariance)
     freedom = _freedom(design, solution, estimates, [_pooled(plan) for plan in plans[:2]])
     return replace(estimates, freedom=freedom), np.concatenate(left_out)

@@ -7,7 +7,7 @@ cells of both ways, which V₁ and V₂ each count.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -43,16 +43,16 @@ def clustered(
     return parts[0] if len(parts) == 1 else combined(parts, width or len(parts[0]))
 
 
-def combined(parts: list[Array], width: int) -> Array:
-    """V₁ + V₂ - V₁₂, kept positive.
+def combined(parts: list[Array], width: int, *, replicated: bool = False) -> Array:
+    """V₁ + V₂ - V₁₂, kept positive. `replicated` says that they are from draws, and so noisy.
 
     A quantile's `width` values have the covariance that they would have if fitted alone.
     """
-    both = np.nan_to_num(parts[0] + parts[1])
-    total = both - np.nan_to_num(parts[2])
-    positive = _positive(total, both)
-    if positive is not total and width < len(total):
-        own = map(_positive, _diagonal(total, width), _diagonal(both, width))
+    known = [np.nan_to_num(part) for part in parts]
+    positive, changed = _positive(known, replicated)
+    if changed and width < len(positive):
+        quantiles = zip(*(_diagonal(part, width) for part in known), strict=True)
+        own = (_positive(each, replicated)[0] for each in quantiles)
         change = block_diag(*map(_change, _diagonal(positive, width), own))
         positive = change @ positive @ change.T
     return np.where(np.isnan(np.sum(parts, axis=0)), np.nan, positive)
@@ -67,7 +67,7 @@ def combined_draws(draws: list[Array]) -> Array:
     """
     (reps, *_, width), flat = draws[0].shape, [each.reshape(len(each), -1) for each in draws]
     failed, units = np.isnan(flat[0] + flat[1]), list(map(standardised_deviations, flat))
-    target = combined([each.T @ each for each in units], width)
+    target = combined([each.T @ each for each in units], width, replicated=True)
     summed = np.nan_to_num(standardised_deviations(flat[0] + flat[1]))
     summed = summed @ _change(summed.T @ summed, target).T
     found = _diagonal(summed.T @ summed, width)
@@ -77,20 +77,23 @@ def combined_draws(draws: list[Array]) -> Array:
     return np.where(failed, np.nan, deviations).reshape(draws[0].shape)
 
 
-def _positive(total: Array, both: Array) -> Array:
-    """Where the variance of a direction is negative, its sign is changed.
+def _positive(parts: Sequence[Array], floored: bool) -> tuple[Array, bool]:
+    """V₁ + V₂ - V₁₂ with the sign of any negative direction changed, and whether any was raised.
 
-    Setting it to zero, as is usual, would claim that the direction is known exactly. Directions
-    are orthogonal under V₁ + V₂ + V₁₂, so that the result does not depend on the regressors' units.
+    Setting it to zero, as is usual, would claim that the direction is known exactly. If `floored`,
+    no direction has less variance than in both one-way covariances: noise in the difference
+    otherwise costs 95% intervals 3 points. Directions are orthogonal under V₁ + V₂ + V₁₂, so that
+    the result does not depend on the regressors' units.
     """
-    root, inverse = square_root(2 * both - total)
+    total = parts[0] + parts[1] - parts[2]
+    root, inverse = square_root(parts[0] + parts[1] + parts[2])
     shares, axes = np.linalg.eigh(inverse @ total @ inverse.T)
-    negative = shares < -1e-8
-    if not negative.any():
-        return total
-    directions = root @ axes[:, negative]
-    positive: Array = total - 2 * (directions * shares[negative]) @ directions.T
-    return positive
+    wanted, duals = np.abs(shares), axes.T @ inverse
+    if floored:
+        wanted = np.maximum(wanted, np.min([((duals @ v) * duals).sum(1) for v in parts[:2]], 0))
+    raised = wanted - shares > 1e-8
+    directions = root @ axes[:, raised]
+    return total + (directions * (wanted - shares)[raised]) @ directions.T, bool(raised.any())
 
 
 def _change(found: Array, wanted: Array) -> Array:

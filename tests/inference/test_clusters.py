@@ -284,6 +284,12 @@ def test_few_clusters_in_one_way(panel):
         cqreg.quantreg("y ~ x", panel[panel["year"] < 3]).fit(cluster="firm + year", **ANALYTIC)
 
 
+def test_noisy_draws_leave_no_less_than_the_smaller_way():
+    parts = [np.array([[variance]]) for variance in (0.8, 0.6, 1.3)]
+    assert two_way.combined(parts, 1) == pytest.approx(0.1)
+    assert two_way.combined(parts, 1, replicated=True) == pytest.approx(0.6)
+
+
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 3))
 def test_a_two_way_covariance_is_positive_in_any_units(seed, width, quantiles):

@@ -14,6 +14,7 @@ from cqreg._design.conditioning import conditioning_variables
 from cqreg._errors import OK, CQRegError, FormulaError, NotIdentifiedError, Unidentified
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
+from cqreg._fit.pipeline import freedom_of
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
@@ -218,8 +219,9 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             return HypothesisTest(null, "Wald chi-square", 0.0, 1.0, 0)
         covariance = outer_sum(contrast.influence, self._design.whole.nobs, clusters)
         names = ("",) * len(contrast.values)
+        freedom = freedom_of(clusters)
         return hypotheses.wald(
-            Estimates(names, contrast.values[None], analytic=covariance), 0.0, null
+            Estimates(names, contrast.values[None], analytic=covariance, freedom=freedom), 0.0, null
         )
 
     def _homoskedasticity(self, clusters: Positions | None) -> HypothesisTest:
