@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from cqreg._errors import CQRegError, DataError
-from cqreg._report import files
+from cqreg._report import summary
 from cqreg._report.layout import Style
 from cqreg._report.markup import csv_text, spreadsheet_text
 from cqreg._report.table import Page
@@ -24,7 +24,7 @@ from cqreg._results.coefficients import Coefficients
 from cqreg._support import checks
 from cqreg._support.atomic import replacing
 
-_FORMAT_OF = {**files.FORMAT_OF, ".json": "json"}
+_FORMAT_OF = {**summary.FORMAT_OF, ".json": "json"}
 FORMATS = tuple(sorted(set(_FORMAT_OF.values())))
 STYLE_FLAGS = ("digits", "decimals", "stars", "keep", "drop")
 _TIDY = ("csv", "json")
@@ -50,7 +50,7 @@ class Report:
         if format in _TIDY:
             tidy = self.subject.tidy(**self.intervals)
             return _as_csv(tidy) if format == "csv" else _as_json(tidy)
-        return files.as_text(self.pages(style), format)
+        return summary.as_text(self.pages(style), format)
 
     def pages(self, style: Mapping[str, Any]) -> list[Page]:
         """Rows are chosen among the subject's alone: its names differ from the coefficients'."""
@@ -131,10 +131,10 @@ class Output:
         shown, contents = "", {}
         if self.table is None:
             shown = report.text(self.format, self.style)
-        elif self.format in files.OFFICE:
-            contents[self.table] = files.as_bytes(report.pages(self.style), self.format)
+        elif self.format in summary.OFFICE:
+            contents[self.table] = summary.as_bytes(report.pages(self.style), self.format)
         else:
-            contents[self.table] = files.encoded(report.text(self.format, self.style))
+            contents[self.table] = summary.encoded(report.text(self.format, self.style))
         if self.plot is not None:
             contents[self.plot] = report.image(_extension(self.plot))
         if self.save is not None:
@@ -152,10 +152,10 @@ def _checked_format(format: str | None, table: str | None) -> str:
             f"{', '.join(_FORMAT_OF)}."
         )
     format = format or _FORMAT_OF.get(_extension(table), "text")
-    if format in files.OFFICE:
+    if format in summary.OFFICE:
         if table is None:
             raise CQRegError(f"--format {format} needs a file. Add --output table.{format}.")
-        files.office_writer(format)
+        summary.office_writer(format)
     return format
 
 

@@ -1,21 +1,28 @@
-"""Find the table and its names below the titles that people put above it."""
+"""Find the table and its names, between the titles above it and the notes below it."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 from cqreg._errors import DataError
-from cqreg._reading.cells import MISSING, is_number, is_text, mostly_numbers
+from cqreg._reading.cells import COMMA, MISSING, POINT, is_number, is_text, mostly_numbers
 from cqreg._reading.options import Header
-from cqreg._reading.years import Years
 from cqreg._support.checks import listing
 
 Row = Sequence[str]
-
 HEAD_ROWS = 100
 _KEY = re.compile(r"[a-z]{1,2}|[^\w\s]{1,3}|[(\[]\w{1,2}[)\]]|n\.?/?a\.?|N/?A|.+:")
+_YEAR = re.compile(r"(18|19|20)[0-9]{2}|2100")
+_LONGEST_STEP = 10
+TAIL_ROWS = 30
+_NOTE = re.compile(r"(sources?|notes?)\s*:|[#*]+ |©|```", re.IGNORECASE)
+_HEADING = re.compile(
+    r"(legend|key|(foot)?notes?|sources?|symbols|codes|abbreviations|special values?"
+    r"|(available |observation )?flags)\s*:?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -190,3 +197,89 @@ def _is_numbering(row: Row) -> bool:
     cells = list(filter(is_number, row))
     first = 1 if cells[0] == "(1)" else 2
     return len(cells) > 1 and cells == [f"({k})" for k in range(first, first + len(cells))]
+
+
+@dataclass(frozen=True)
+class Years:
+    """A row whose numbers are all years in order, above columns that do not hold years.
+
+    They are `regular` if they come at even steps, and `apart` if they are unlike the values below.
+    """
+
+    count: int
+    regular: bool
+    apart: bool
+
+    @classmethod
+    def of(cls, row: Sequence[str], below: Sequence[Sequence[str]]) -> "Years | None":
+        numbers = {i: cell for i, cell in enumerate(row) if is_number(cell)}
+        if not numbers or not all(map(_YEAR.fullmatch, numbers.values())):
+            return None
+        steps = {int(later) - int(earlier) for earlier, later in pairwise(numbers.values())}
+        if steps and min(steps) <= 0 <= max(steps):
+            return None
+        columns = [
+            [other[i] for other in below if i < len(other) and is_number(other[i])] for i in numbers
+        ]
+        columns = [column for column in columns if column]
+        step = abs(min(steps)) if len(steps) == 1 else None
+        regular = step == 1 or (step is not None and step <= _LONGEST_STEP and len(numbers) > 2)
+        # In a long run of years, one column's values may look like years by chance.
+        of_years = sum(map(_holds_years, columns))
+        if not columns or 4 * of_years >= len(columns):
+            return None
+        values = [_value(text) for column in columns for text in column]
+        fractions = 2 * sum(value % 1 > 0 for value in values) > len(values)
+        far = not any(1000 <= value <= 4000 for value in values)
+        apart = (fractions or far) if steps else (fractions and far)
+        return cls(len(numbers), regular, apart)
+
+
+def _holds_years(column: Sequence[str]) -> bool:
+    return 2 * sum(_YEAR.fullmatch(text) is not None for text in column) >= len(column)
+
+
+def _value(text: str) -> float:
+    return (POINT if POINT.fits(text) else COMMA).value(text)
+
+
+def count_footer(tail: Sequence[Row], shape: Shape) -> int:
+    """How many of the last rows are notes, a legend or empty."""
+    start, doubtful = len(tail), False
+    for position in reversed(range(len(tail))):
+        row = tail[position]
+        cells = [cell for cell in row if cell]
+        if not cells:
+            continue
+        marked, lone = _is_marked_note(row, shape), is_lone_text(row)
+        if not (marked or lone or _may_explain(row, shape)):
+            break
+        # Words in text columns may be an observation, unless a gap or a heading sets them apart.
+        set_apart = position > 0 and not any(tail[position - 1]) and bool(shape.numeric)
+        misplaced = bool(shape.words_for_numbers(row))
+        if _HEADING.fullmatch(cells[0]) and (set_apart or (lone and cells[0].endswith(":"))):
+            start, doubtful = position, False
+        elif marked or lone:
+            evident = marked or set_apart or (misplaced and len(shape.used) > 1)
+            start = position if evident and not doubtful else start
+        else:
+            narrow = len(cells) < len(shape.used)
+            doubtful |= not (is_keyed(row) or (misplaced and narrow))
+            evident = set_apart or (is_keyed(row) and misplaced and narrow)
+            start = position if evident and not doubtful else start
+    return len(tail) - start
+
+
+def _may_explain(row: Row, shape: Shape) -> bool:
+    """A line of a legend has words, and no number but perhaps the code that it explains."""
+    cells = [cell for cell in row if cell]
+    if not shape.numeric or not any(map(is_text, cells[1:])):
+        return False
+    return len(cells) == 2 < len(shape.used) or not any(map(is_number, cells))
+
+
+def _is_marked_note(row: Row, shape: Shape) -> bool:
+    """Such a note may have been split at its own commas."""
+    cells = [cell for cell in row if cell]
+    whole_row = len(cells) == len(shape.used) and not shape.words_for_numbers(row)
+    return _NOTE.match(cells[0]) is not None and not whole_row

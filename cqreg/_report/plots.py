@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +15,6 @@ import numpy as np
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import Caveat, Estimates
 from cqreg._report.layout import quantile_label, quantiles_label
-from cqreg._report.notebook import show_once
 from cqreg._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -346,3 +347,29 @@ def curves_figure(
     faint = any(map(_opacity, names))
     caption(figure, axes, warned(caveats, f"faint,{_DAGGER}" if faint else ""))
     return figure
+
+
+def show_once(figure: Figure) -> None:
+    """The inline backend shows each open figure after a cell, and the cell its last value too.
+
+    So a figure is closed when it is shown as that value, and not before: until then the user can
+    add to it, and pyplot can save it.
+    """
+    if _is_inline():
+        vars(figure)["_repr_mimebundle_"] = partial(_close_if_cell_value, figure)
+
+
+def _is_inline() -> bool:
+    import matplotlib
+
+    return matplotlib.get_backend().endswith("inline")
+
+
+def _close_if_cell_value(figure: Figure, **_: object) -> None:
+    """IPython calls this before its own formatters, which go on to draw the figure."""
+    import matplotlib.pyplot as plt
+
+    shell = sys.modules["IPython"].get_ipython()
+    # A kernel's hook holds a message only while it shows a cell's value.
+    if _is_inline() and getattr(getattr(shell, "displayhook", None), "msg", None):
+        plt.close(figure)

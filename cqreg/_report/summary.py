@@ -1,18 +1,41 @@
-"""The printable summary."""
+"""The printable summary, and its pages as the content of a file in each format."""
 
 from __future__ import annotations
 
+import importlib
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 
 import pandas as pd
 
 from cqreg._errors import CQRegError
-from cqreg._report import files, latex, markdown, markup, text
+from cqreg._report import latex, markup, text
 from cqreg._report.table import Page
 from cqreg._support.atomic import replacing
 from cqreg._support.habits import Advising, by_name
+
+FORMAT_OF = {
+    ".docx": "docx",
+    ".xlsx": "xlsx",
+    ".tex": "latex",
+    ".html": "html",
+    ".htm": "html",
+    ".md": "markdown",
+    ".csv": "csv",
+    ".txt": "text",
+}
+_TEXT: dict[str, Callable[[Page], str]] = {
+    "text": text.render,
+    "latex": latex.render,
+    "html": markup.as_html,
+    "markdown": markup.render,
+    "csv": markup.as_csv,
+}
+# The module that writes each, and the library that it needs.
+OFFICE = {"docx": ("word", "python-docx"), "xlsx": ("excel", "openpyxl")}
 
 
 class Summary(Advising):
@@ -35,7 +58,7 @@ class Summary(Advising):
 
     def as_markdown(self) -> str:
         """Markdown with pipe tables, as GitHub, Jupyter, Quarto and pandoc read it."""
-        return markdown.render(self._page)
+        return markup.render(self._page)
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """A LaTeX fragment, which needs the booktabs package.
@@ -88,16 +111,16 @@ class Summary(Advising):
             As in `as_latex`. The other formats have no use for it.
         """
         named = isinstance(path, str | os.PathLike)
-        format = files.FORMAT_OF.get(Path(path).suffix.lower()) if named else None
+        format = FORMAT_OF.get(Path(path).suffix.lower()) if named else None
         if format is None:
             raise CQRegError(
                 f"{str(path)!r} does not say what kind of table to write. Give a file name that "
-                f"ends in one of {', '.join(files.FORMAT_OF)}."
+                f"ends in one of {', '.join(FORMAT_OF)}."
             )
         if format == "latex":
-            content = files.encoded(self.as_latex(caption, label))
+            content = encoded(self.as_latex(caption, label))
         else:
-            content = files.as_bytes([self._titled(caption)], format)
+            content = as_bytes([self._titled(caption)], format)
         with replacing(path) as file:
             file.write(content)
 
@@ -123,3 +146,30 @@ class SummaryWithFrames(Summary):
     def __init__(self, page: Page, estimates: pd.DataFrame) -> None:
         super().__init__(page)
         self.tables = [pd.DataFrame(page.facts), estimates]
+
+
+def as_text(pages: Sequence[Page], format: str) -> str:
+    return "\n\n".join(_TEXT[format](page).rstrip("\n") for page in pages) + "\n"
+
+
+def as_bytes(pages: Sequence[Page], format: str) -> bytes:
+    if format in OFFICE:
+        content: bytes = office_writer(format).render(pages)
+        return content
+    written = as_text(pages, format)
+    return encoded(markup.html_document(pages[0].title, written) if format == "html" else written)
+
+
+def encoded(written: str) -> bytes:
+    return written.encode(errors="backslashreplace")
+
+
+def office_writer(format: str) -> ModuleType:
+    module, library = OFFICE[format]
+    try:
+        return importlib.import_module(f"cqreg._report.{module}")
+    except ImportError as error:
+        raise CQRegError(
+            f"Writing .{format} files needs {library}. In the cqreg folder, run: pip install "
+            '".[tables]". Or save the table as .html, which Word and Excel open.'
+        ) from error

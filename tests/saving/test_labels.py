@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cqreg
-from cqreg._saving import values
+from cqreg._saving import documents
 from tests.results.examples import DATA
 
 N = 24
@@ -143,7 +143,7 @@ def test_levels_of_any_type_come_back(index, declared, reopened):
 )
 def test_zones_as_the_first_release_wrote_them_give_the_same_instants(written, hour):
     times = np.array(["2020-01-01"], "M8[ns]")
-    (back,) = values.decode({"times": [[None], times, written, None]}, {}.get)
+    (back,) = documents.decode({"times": [[None], times, written, None]}, {}.get)
     assert (back, back.hour) == (pd.Timestamp("2020-01-01", tz="UTC"), hour)
 
 

@@ -4,13 +4,12 @@ from cqreg._errors import FormulaError
 from cqreg._stata.commands.base import Command
 from cqreg._stata.commands.cqiv import Cqiv
 from cqreg._stata.commands.heckman import Heckman, Qregsel
-from cqreg._stata.commands.ivqregress import Ivqregress
 from cqreg._stata.commands.mmqreg import Mmqreg, Xtqreg
-from cqreg._stata.commands.qreg import Bsqreg, Iqreg, Qreg, Sqreg
+from cqreg._stata.commands.qreg import Bsqreg, Iqreg, Ivqregress, Qreg, Sqreg
 from cqreg._stata.commands.tobit import Ivtobit, Tobit
-from cqreg._stata.prefixes import abbreviated, read_prefixes
 from cqreg._stata.scanner import Scanner, one_line, shown
 from cqreg._stata.variables import Variables
+from cqreg._stata.vce import abbreviated, read_prefixes
 
 _KINDS: tuple[type[Command], ...] = (
     Cqiv, Qreg, Sqreg, Bsqreg, Iqreg, Tobit, Ivtobit, Heckman, Qregsel, Ivqregress, Xtqreg, Mmqreg,

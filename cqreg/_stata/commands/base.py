@@ -12,8 +12,7 @@ import pandas as pd
 from cqreg._design.encoder import CollinearError
 from cqreg._errors import FormulaError
 from cqreg._inference.estimates import Estimates
-from cqreg._stata.call import Call
-from cqreg._stata.collinear import absent, omission
+from cqreg._stata.call import Call, absent, omission
 from cqreg._stata.options import Options, a_number, option, switch
 from cqreg._stata.parts import Parts, read_parts
 from cqreg._stata.scanner import Scanner

@@ -23,11 +23,10 @@ from cqreg._stata.options import (
     option,
     switch,
 )
-from cqreg._stata.parts import summed
+from cqreg._stata.parts import formula_terms, read_varlist, summed
 from cqreg._stata.scanner import Scanner
 from cqreg._stata.stored import ROBUSTNESS, StataResults
 from cqreg._stata.variables import Variables
-from cqreg._stata.varlist import formula_terms, read_varlist
 from cqreg._stata.vce import CLUSTERS, Cells, Vce
 from cqreg.first_stage import Distribution, Quantile
 

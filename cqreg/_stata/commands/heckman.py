@@ -10,16 +10,14 @@ from cqreg._design.encoder import CollinearError
 from cqreg._errors import DataError, FormulaError
 from cqreg._models.copula.model import QRegSel
 from cqreg._models.normal import heckman
-from cqreg._stata.call import Call, Computed, column
-from cqreg._stata.collinear import absent, omission
+from cqreg._stata.call import Call, Computed, absent, column, omission
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Command, Stored, WithVce
 from cqreg._stata.commands.qreg import QUANTILES
 from cqreg._stata.options import TEXT, Options, Value, a_word, option, switch
-from cqreg._stata.parts import summed
+from cqreg._stata.parts import formula_terms, quoted, read_varlist, summed
 from cqreg._stata.scanner import NAME, Scanner
 from cqreg._stata.stored import StataHeckmanResults, StataQRegSelResults
 from cqreg._stata.variables import Variables
-from cqreg._stata.varlist import formula_terms, quoted, read_varlist
 from cqreg._stata.vce import Vce, a_vce
 
 

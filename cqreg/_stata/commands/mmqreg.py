@@ -10,8 +10,8 @@ from cqreg._stata.commands.base import DISPLAY, Additions, Stored, WithVce
 from cqreg._stata.commands.cqiv import PERCENTAGES, in_percent
 from cqreg._stata.commands.qreg import QUANTILES
 from cqreg._stata.options import TEXT, VARIABLE, Value, option, switch
+from cqreg._stata.parts import quoted
 from cqreg._stata.stored import StataMMQRegResults
-from cqreg._stata.varlist import quoted
 from cqreg._stata.vce import Cells, Vce, a_vce, read_cells
 
 _FACTORS = Value(

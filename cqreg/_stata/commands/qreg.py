@@ -1,21 +1,25 @@
-"""``qreg``, and ``bsqreg``, ``sqreg`` and ``iqreg``, which bootstrap it."""
+"""``qreg``, its bootstrapped forms ``bsqreg``, ``sqreg`` and ``iqreg``, and ``ivqregress``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from cqreg._errors import FormulaError
+from cqreg._models.ivqr.model import IVQR
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._stata.call import Call, share
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Command, Stored, WithVce
 from cqreg._stata.numlist import number_list
-from cqreg._stata.options import REPS, Value, option
+from cqreg._stata.options import REPS, TEXT, Value, a_number, option
 from cqreg._stata.parts import Parts
-from cqreg._stata.stored import StataIqregResults, StataQregResults
+from cqreg._stata.scanner import Scanner
+from cqreg._stata.stored import StataIqregResults, StataIVQRResults, StataQregResults
 from cqreg._stata.variables import Variables
 from cqreg._stata.vce import Vce, a_vce
 
 _IGNORED = {**DISPLAY, **SEARCH, "wlsiter": "wls"}
+_METHODS = {"iqr": "inverse", "smooth": "smoothed"}
+_GRID = {"ngrid": "ng", "initgrid": "initg", "noadaptive": "noadapt", "ztolerance": "ztol"}
 
 
 def _quantiles(text: str, _: Variables) -> float | list[float] | None:
@@ -145,3 +149,43 @@ class Iqreg(_Bootstrapped):
 
     def stored(self, results: Any) -> Stored:
         return {**super().stored(results), "q0": self.quantiles[0], "q1": self.quantiles[1]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ivqregress(WithVce):
+    name, results, instrumented, discrete = "ivqregress", StataIVQRResults, True, True
+    ignored, weight_kinds = {**DISPLAY, **SEARCH, **_GRID, "nosearchbwidth": "nosearchb"}, ()
+    cov_types, repeatable = {"robust": None}, ("bound",)
+    words = {
+        "method='inverse'": "ivqregress iqr",
+        "(?:add )?method='smoothed'": "ivqregress smooth",
+        "bandwidth=": "bwidth()",
+    }
+
+    estimator: str
+    quantile: float | list[float] = option("q", QUANTILES, 0.5)
+    bwidth: float | None = option("bw", a_number("one positive number", lambda value: value > 0))
+    bound: str | None = option("bound", TEXT)
+    vce: Vce | None = option("vce", a_vce())
+
+    @classmethod
+    def from_text(cls, scanner: Scanner, variables: Variables, **fields: Any) -> Command:
+        wanted = "the estimator, iqr or smooth, as in ivqregress iqr y x (d = z)"
+        estimator = scanner.expect(rf"({'|'.join(_METHODS)})\b", wanted)[0]
+        return super().from_text(scanner, variables, estimator=estimator, **fields)
+
+    def call(self) -> Call:
+        fit = {"q": self.quantile, "method": _METHODS[self.estimator], **self.inference}
+        if self.bwidth is not None:
+            fit["bandwidth"] = self.bwidth
+        return Call("ivqr", IVQR.from_formula, self.parts, self.parts.formula(), {}, fit)
+
+    def remarks(self) -> list[str]:
+        text = (
+            "The option bound() has no effect: cqreg looks for the estimate on the whole line, not "
+            "on a grid, and may find it outside those bounds."
+        )
+        return [text] if self.bound else []
+
+    def stored(self, results: Any) -> Stored:
+        return {**super().stored(results), "estimator": self.estimator}
