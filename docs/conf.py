@@ -18,6 +18,7 @@ extensions = [
     "exercises",
     "mathml",
     "models",
+    "results",
 ]
 exclude_patterns = ["_build", "_ext", "conf.py", "results"]
 default_role = "py:obj"
