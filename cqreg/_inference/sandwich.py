@@ -5,21 +5,28 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from scipy.linalg import blas
 
 from cqreg._inference.two_way import clustered
 from cqreg._support.arrays import Array, Positions, blocks
 from cqreg.first_stage._base import ByRows
+
+_NUMBERS_A_ROW = 256
 
 
 def outer_sum(influence: ByRows | Array, n: int, clusters: Positions | None) -> Array:
     """The sum of squares and products over rows, or over clusters with the factor G/(G - 1)."""
     part = influence if callable(influence) else lambda block: influence[:, block]
     width = len(part(slice(0, 1)))
+    if not width:
+        return np.zeros((0, 0))
     if clusters is None:
-        total = np.zeros((width, width))
-        for values in map(part, blocks(n, 4 * width + 50)):
-            total += values @ values.T
-        return total
+        # With many quantiles the sum outgrows the cache, and each pass over it must be worth while.
+        total = np.zeros((width, width), order="F")
+        for values in map(part, blocks(n, min(4 * width + 50, _NUMBERS_A_ROW))):
+            total = blas.dsyrk(1.0, values.T, 1.0, total, trans=1, overwrite_c=1)
+        total += np.triu(total, 1).T
+        return total.T
     if clusters.ndim > 1:
         return clustered(partial(outer_sum, influence, n), clusters)
     sums = np.zeros((width, count := clusters.max() + 1))
@@ -43,18 +50,28 @@ def quantile_sandwich(
     `pulls` has the same number of lines for each quantile. Without clusters, the signs' known
     covariance replaces their products, and they are uncorrelated with the first stage.
     """
+    if clusters is None:
+        own = across_quantiles(quantiles, outer_sum(pulls, n, None))
+        return np.add(own, outer_sum(first_stage, n, None), out=own) if first_stage else own
     size = len(pulls(slice(0, 1))) // len(quantiles)
     levels = np.repeat(quantiles, size)
-    if clusters is None:
-        signs = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-        own: Array = signs * outer_sum(pulls, n, None)
-        return own + outer_sum(first_stage, n, None) if first_stage else own
 
     def influence(block: slice) -> Array:
         own: Array = pulls(block) * (levels[:, None] - np.repeat(below(block), size, axis=0))
         return own + first_stage(block) if first_stage else own
 
     return outer_sum(influence, n, clusters)
+
+
+def across_quantiles(quantiles: Array, products: Array) -> Array:
+    """Multiply block (j, k) of an (mp, mp) matrix by min(q_j, q_k) - q_j q_k, in place."""
+    m, signs = (
+        len(quantiles),
+        np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles),
+    )
+    by_block = products.reshape(m, -1, m, len(products) // m)
+    by_block *= signs[:, None, :, None]
+    return by_block.reshape(products.shape)
 
 
 def share_below(residuals: Array, rounding: float) -> Array:

@@ -135,16 +135,23 @@ def index_influence(
     """
     (m, k, _), n = jacobians.shape, rows.shape[1]
     width = len(loadings(slice(0, 1)))
-    total = np.zeros((width * k, m))
-    for block in blocks(n, width * k + m):
-        crossed = loadings(block)[:, None] * rows[:, block]
-        total += crossed.reshape(width * k, -1) @ gains(block).T
+    total = np.zeros((width, k, m))
+
+    def crossed(first: Array, second: Array) -> Array:
+        return np.reshape(first[:, None] * second, (-1, first.shape[1]))
+
+    # The regressors are multiplied out with the smaller of the other two factors.
+    for block in blocks(n, min(width, m) * k + m):
+        left, own, right = loadings(block), rows[:, block], gains(block)
+        pair = (crossed(left, own), right) if width < m else (left, crossed(own, right))
+        total += (pair[0] @ pair[1].T).reshape(total.shape)
     inverses = np.linalg.pinv(jacobians, rcond=1e-12, hermitian=True)
-    effects = np.einsum("wkj,jkl->wlj", total.reshape(width, k, m), inverses).reshape(-1, m)
+    effects = np.ascontiguousarray((total.transpose(2, 0, 1) @ inverses).transpose(1, 2, 0))
 
     def influence(block: slice) -> Array:
-        pulled = (effects @ scores(block)).reshape(width, k, -1)
-        result: Array = np.einsum("wki,ki->wi", pulled, rows[:, block])
-        return result
+        if width >= m:
+            return np.asarray(effects.reshape(width, -1) @ crossed(rows[:, block], scores(block)))
+        by_term = (effects.reshape(-1, m) @ scores(block)).reshape(width, k, -1)
+        return np.asarray(np.einsum("wki,ki->wi", by_term, rows[:, block]))
 
     return influence

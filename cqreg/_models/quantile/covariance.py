@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._errors import CQRegError
-from cqreg._inference.sandwich import quantile_sandwich, share_below
+from cqreg._inference.sandwich import across_quantiles, quantile_sandwich, share_below
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.smoothing import density
 from cqreg._solvers.whitening import gram
@@ -97,6 +97,10 @@ def quantile_covariance(
     if controls is not None:
         first_stage = controls.influence([loadings(s) for s in controlled.control_slopes()])
     quantiles = np.array([estimate.q for estimate in estimates])
+    if clusters is None and controls is None and all(fit.rows is fits[0].rows for fit in fits):
+        bread = np.vstack([fit.bread for fit in fits])
+        meat = gram(sample.problem.whitened.rows, fits[0].weights(slice(None)) ** 2)
+        return across_quantiles(quantiles, bread @ meat @ bread.T)
     return quantile_sandwich(quantiles, pulls, below, first_stage, len(y), clusters)
 
 
@@ -123,10 +127,7 @@ def sparsity_covariance(
             breads.append(whitened.inverse @ np.linalg.inv(jacobian))
     bread = np.vstack(breads)
     meat = gram(whitened.rows, weights if cov_type == "iid" else weights**2)
-    levels = np.repeat([estimate.q for estimate in estimates], len(meat))
-    signs = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-    covariance: Array = signs * (bread @ meat @ bread.T)
-    return covariance
+    return across_quantiles(np.array([each.q for each in estimates]), bread @ meat @ bread.T)
 
 
 def _sparsities(sample: CensoredSample, estimate: QuantileEstimate, alpha: float) -> Array:
