@@ -5,13 +5,18 @@ cut the number of misplaced rows several-fold for a few passes over the data. Th
 start: exactness is the simplex method's job.
 """
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from cqreg._solvers.quantile.line_search import line_search
 from cqreg._support.arrays import Array
 
 _MOST_STEPS = 15
 _RIDGE = 0.02
+# The interior point method ends when the duality gap has shrunk to this share.
+_GAP = 2e-3
 # The first steps use one row in so many, while that leaves enough rows for each column.
 _THINNING, _ROWS_A_COLUMN = 23, 200
 
@@ -71,3 +76,38 @@ def descend(rows: Array, y: Array, weights: Array, q: float, plane: Array, enoug
         change *= step
         residual -= change
     return plane
+
+
+def interior(rows: Array, y: Array, weights: Array, q: float, plane: Array) -> Array:
+    """Move `plane` almost to the optimum, by the interior point method of Portnoy and Koenker.
+
+    The simplex method reads its whole band for each of some 4p pivots, which is slow once the band
+    outgrows the processor's cache. This takes about ten matrix products instead. The dual has `a`
+    in [0, 1] with `matrix @ a = total`, and the weighted residuals are `over - under`.
+    """
+    used = weights > 0
+    matrix, r = rows.compress(used, axis=1) * weights[used], ((y - plane @ rows) * weights)[used]
+    a, found, slack = np.full(len(r), 1 - q), plane, np.abs(r).mean() / 2
+    total, under, over = matrix @ a, np.maximum(-r, 0) + slack, np.maximum(r, 0) + slack
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(2 * _MOST_STEPS):
+            b = 1 - a
+            gap = a @ under + b @ over
+            if not gap > _GAP * len(a) * slack * q * (1 - q):
+                break
+            spread, low, high = 1 / (under / a + over / b), 0.0, 0.0
+            scaled = matrix * np.sqrt(spread)
+            factor = cho_factor(scaled @ scaled.T, check_finite=False)
+            for _ in ("predictor", "corrector"):
+                aim = over - under + low / a - high / b
+                step = cho_solve(factor, matrix @ (spread * aim + a) - total, check_finite=False)
+                da = spread * (aim - step @ matrix)
+                du, do = (low - under * da) / a - under, (high + over * da) / b - over
+                primal = 0.99 / max((-da / a).max(), (da / b).max(), 0.99)
+                dual = 0.99 / max((-du / under).max(), (-do / over).max(), 0.99)
+                next_a, next_under, next_over = a + primal * da, under + dual * du, over + dual * do
+                left = next_a @ next_under + (1 - next_a) @ next_over
+                centre = (left / gap) ** 3 * gap / (2 * len(a))
+                low, high = centre - da * du, centre + da * do
+            a, under, over, found = next_a, next_under, next_over, found + dual * step
+    return found if np.isfinite(found).all() else plane

@@ -38,7 +38,8 @@ class Problem(NamedTuple):
 
     A positive `tilt` prefers the highest of several optimal planes, and a negative one the lowest.
     Its size is 1, or `SETTLING` to spend another round on a choice that no base level changes.
-    A start that would need more than `widest_band` rows is left alone as `TOO_FAR`.
+    A start that would need more than `widest_band` rows is left alone as `TOO_FAR`. A negative
+    one says that the start is all but optimal, and that so many rows will do for the first band.
     """
 
     rows: Array
@@ -221,7 +222,9 @@ def _solve_plane(problem: Problem, w: Array, q: float, plane: Array, workspace: 
 
         # The gradient, in units of one row's weight, says how many rows have yet to cross.
         needed = 4.0 * _length(gradient) * active / total + 11 * p + 15
-        if target == 0.0 and needed > widest_band and active > widest_band:
+        if widest_band < 0:
+            needed = -widest_band
+        elif target == 0.0 and needed > widest_band and active > widest_band:
             return TOO_FAR
         target = max(1.5 * target, needed)
         spread = spread / active + 1e-12 * size + 1e-100

@@ -9,7 +9,7 @@ import numpy as np
 
 from cqreg._errors import CQRegError
 from cqreg._solvers.quantile import band, screen
-from cqreg._solvers.quantile.approach import approach, descend
+from cqreg._solvers.quantile.approach import approach, descend, interior
 from cqreg._solvers.whitening import Whitened, leverage_of
 from cqreg._support.arrays import Array, Mask, Positions
 
@@ -201,9 +201,18 @@ class QuantileProblem:
         return coefficients
 
 
+def _is_wide(p: int, n: int) -> bool:
+    """Whether pivots should only finish what an interior point method has begun."""
+    return p >= 200 and 4 * p <= n <= 35 * p
+
+
 def _widest_band(p: int, n: int) -> float:
     """The band at which pivoting costs as much as two Newton steps on all rows."""
-    return float(max(2 * (n * (3 * p + 40) + 1e6) / (5 * p * (p + 6)), 50 * p))
+    return (
+        0.0
+        if _is_wide(p, n)
+        else float(max(2 * (n * (3 * p + 40) + 1e6) / (5 * p * (p + 6)), 50 * p))
+    )
 
 
 def _pivot(
@@ -224,6 +233,10 @@ def _optimum_from(
     planes, task = start[None].copy(), (np.array([q]), weights[None])
     (status,) = _pivot(problem, *task, planes, scratch)
     if status == band.TOO_FAR:
-        planes[0] = come_near(problem.rows, problem.y, weights, q, start, problem.widest_band / 10)
-        (status,) = _pivot(problem._replace(widest_band=np.inf), *task, planes, scratch)
+        data, widest = (problem.rows, problem.y, weights, q, start), np.inf
+        if _is_wide(*problem.rows.shape):
+            planes[0], widest = interior(*data), -2.5 * len(start)
+        else:
+            planes[0] = come_near(*data, problem.widest_band / 10)
+        (status,) = _pivot(problem._replace(widest_band=widest), *task, planes, scratch)
     return planes[0] if status == band.OPTIMAL else None
