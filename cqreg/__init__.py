@@ -26,6 +26,7 @@ from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
 from cqreg._models.quantile.scfcq import SCFCQ
 from cqreg._models.rif.model import RIFReg
+from cqreg._precompile import precompile
 from cqreg._reading import read_data
 from cqreg._report.table import latex
 from cqreg._stata import stata, stata_values
@@ -83,6 +84,7 @@ __all__ = [
     "load",
     "mmqreg",
     "plot_compare",
+    "precompile",
     "qregsel",
     "quantreg",
     "read_data",

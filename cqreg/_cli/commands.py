@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from cqreg import datasets
+from cqreg import _precompile, datasets
 from cqreg._cli import flags
 from cqreg._cli.flags import Flag, whole
 from cqreg._cli.output import STYLE_FLAGS, Output, Report
@@ -141,6 +141,11 @@ def demo(arguments: Namespace) -> str:
     tables = output.deliver(Report(results, results.get_margeff()))
     plot = f"The plot is in {output.plot}" if output.plot else "For the plot, add --plot demo.png"
     return f"{_DEMO_OPENING}{tables}\n{plot}. For your own data, see 'cqreg fit --help'.\n"
+
+
+def precompile(_: Namespace) -> str:
+    _precompile.precompile()
+    return "Everything is compiled.\n"
 
 
 def fit(arguments: Namespace) -> str:

@@ -82,6 +82,8 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "estimate an Engel curve for alcohol, on data that is installed")
     demo.add_argument("--plot", metavar="FILE", help="draw the marginal effects: .png, .pdf, .svg")
     demo.set_defaults(run=commands.demo)
+    ahead = command("precompile", "compile everything now, for an image or a classroom server")
+    ahead.set_defaults(run=commands.precompile)
     return parser
 
 

@@ -255,9 +255,7 @@ class Scenario:
     def terms_changed(self, rows: Rows) -> Positions:
         """The regressors that read a column which has been replaced in these rows."""
         changed = self._changed(rows)
-        return np.flatnonzero(
-            [term and not changed.isdisjoint(term.names) for _, term in self._terms]
-        )
+        return np.flatnonzero([bool(term and changed & {*term.names}) for _, term in self._terms])
 
     def terms_at(self, rows: Rows, at: Positions) -> Array:
         """Some regressors in these rows: (len(at), n), or (len(at), 1) if alike in all or pooled.

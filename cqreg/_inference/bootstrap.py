@@ -17,6 +17,7 @@ from joblib.parallel import get_active_backend
 
 from cqreg._errors import CQRegError, Unidentified
 from cqreg._inference import two_way
+from cqreg._solvers.jit import repeated
 from cqreg._solvers.quantile.problem import SolverError
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.memory import free_memory
@@ -164,7 +165,8 @@ def _replicated(
     with progress_bar(sum(map(len, found)), progress, name) as advance:
         for draws, (resampler, reps) in zip(found, runs, strict=True):
             started = time.perf_counter()
-            draws[:1] = _run(resampler, range(1))[1]
+            with repeated(reps):
+                draws[:1] = _run(resampler, range(1))[1]
             advance(1)
             seconds = time.perf_counter() - started
             for done, values in _in_parallel(resampler, reps, n_jobs, seconds):

@@ -62,7 +62,11 @@ def routine(function: _Function) -> _Function:
 
 def compiled_as(twin: Callable[..., object]) -> Callable[[_Function], _Function]:
     """Python calls the decorated function, and compiled code calls `twin` in its place."""
-    return lambda function: cast(_Function, _Routine(twin, function))
+
+    def decorate(function: _Function) -> _Function:
+        return cast(_Function, _Routine(twin, function))
+
+    return decorate
 
 
 def deferred(function: _Function) -> _Function:
@@ -84,7 +88,7 @@ _thread = _Thread()
 @contextmanager
 def repeated(times: float) -> Iterator[None]:
     """Say that the job in hand will do the work of this block so many times."""
-    before, _thread.repeats = _thread.repeats, times
+    before, _thread.repeats = _thread.repeats, _thread.repeats * times
     try:
         yield
     finally:

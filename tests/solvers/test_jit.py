@@ -1,14 +1,17 @@
 """When code is compiled and where it is kept, tried on a small package in fresh processes."""
 
+import gc
 import os
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import numpy as np
 import pytest
 
 import cqreg
+from cqreg._cli import main
 from cqreg._models.quantile import censored_iv, refit, sequential
 from cqreg._solvers import jit
 
@@ -159,3 +162,26 @@ def test_the_draws_are_the_same_to_the_last_bit_compiled_or_not(
     assert np.isfinite(draws[0]).mean() > 0.8
     np.testing.assert_array_equal(*draws)
     assert jit._reliance == jit._SHORTCUTS
+
+
+def test_after_precompile_no_fit_compiles_anything(budget, mroz, capsys):
+    def compiled():
+        kernels = (each for each in gc.get_objects() if isinstance(each, jit._Compiled))
+        return {(k.__name__, str(s)) for k in kernels for s in k.dispatcher(entry=True).signatures}
+
+    assert main(["precompile"]) == 0
+    assert capsys.readouterr().out == "Everything is compiled.\n"
+    before, formula = compiled(), "alcohol ~ nkids | logexp ~ logincome"
+    data, few = budget.assign(w=1 + budget.index % 3), {"reps": 2, "n_jobs": 1}
+    top = budget["alcohol"].max()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for model in (cqreg.cqiv, cqreg.scfcq, cqreg.quantreg, cqreg.blundell_powell):
+            model(formula, data, weights="w").fit([0.5, 0.75], **few)
+        for first_stage in ("ols", "distribution", "location-scale"):
+            cqreg.cqiv(formula, data, left=0, right=top, first_stage=first_stage).fit(**few)
+        cqreg.cqiv(formula, data, absorb="age").fit(**few)
+        cqreg.tobit(formula, data).fit()
+        cqreg.ivqr(formula, data).fit()
+        cqreg.qregsel("lwage ~ educ", mroz, selection="inlf ~ educ + kidslt6").fit(**few)
+    assert compiled() == before
