@@ -36,6 +36,8 @@ def precompile() -> None:
         for model in (censored, SCFCQ.from_formula(formula, data, left=limit)):
             for refit in ("full", "one-step"):
                 model.fit(0.7, reps=2, refit=refit, n_jobs=1, progress=False)
+        other = CQIV.from_formula(formula, data, left=limit, first_stage="ols")
+        other.fit(0.7, reps=2, n_jobs=1, progress=False)
         censored.fit_distribution(0.7, cov_type="none")
         censored.fit(0.7, method="powell", cov_type="none")
         for absorb in (None, "group", "group + period"):
