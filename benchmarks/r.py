@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,11 @@ load_array <- function(name, shape) {
 }
 report <- function(...) cat(gsub("NA|NaN", "NaN", sprintf("%.17g", c(...))), sep = ",")
 """
+_TRIAL = """
+x <- matrix(rnorm(4000 * 60), 4000)
+y <- rnorm(4000)
+report(min(replicate(10, system.time(rq.fit.fnb(x, y, 0.5))[["elapsed"]])))
+"""
 
 
 @cache
@@ -35,8 +41,34 @@ def version() -> str | None:
     return subprocess.run(command, capture_output=True, text=True, check=False).stdout or None
 
 
+def blas() -> str:
+    """The library that R uses. With the reference one, its wide fits take over twice as long."""
+    command = ["Rscript", "-e", 'cat(extSoftVersion()["BLAS"])']
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@cache
+def best_kernel() -> str:
+    """OpenBLAS takes a slow kernel on a processor newer than itself, so each is tried."""
+    times = {}
+    for kernel in ("", "Haswell", "SkylakeX"):
+        with suppress(subprocess.CalledProcessError):  # The processor lacks its instructions.
+            times[kernel] = _run(_TRIAL, None, {}, kernel)[0]
+    return min(times, key=times.get)
+
+
+def environment(kernel: str) -> dict[str, str]:
+    """For a peer's process: one thread, and this kernel of OpenBLAS, or else its own choice."""
+    settings = {**os.environ, **ONE_THREAD, "OPENBLAS_CORETYPE": kernel}
+    return {name: value for name, value in settings.items() if value}
+
+
 def run(code: str, timeout: float | None = None, **arrays: Any) -> np.ndarray:
     """Run `code`, in which the arrays are variables; return the numbers that it `report`s."""
+    return _run(code, timeout, arrays, best_kernel())
+
+
+def _run(code: str, timeout: float | None, arrays: dict[str, Any], kernel: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         lines = [_PREAMBLE]
         for name, values in arrays.items():
@@ -48,7 +80,7 @@ def run(code: str, timeout: float | None = None, **arrays: Any) -> np.ndarray:
         done = subprocess.run(
             ["Rscript", "script.R"],
             cwd=folder,
-            env={**os.environ, **ONE_THREAD},
+            env=environment(kernel),
             capture_output=True,
             text=True,
             timeout=timeout,

@@ -1,20 +1,22 @@
-"""Time cqreg and its peers on the same data. Run it on an otherwise idle machine."""
+"""Time cqreg and its peers on the same data. Run it on an otherwise idle machine.
+
+Each part replaces its own rows in the tables as soon as it ends.
+"""
 
 import argparse
-import json
 import os
 import platform
+import time
 import warnings
 from collections.abc import Iterator
 from importlib import metadata
-from pathlib import Path
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import cqreg
 from benchmarks import r
-from benchmarks.output import RESULTS, Exhibits, publish
+from benchmarks.output import RESULTS
 from benchmarks.speed import (
     absorbed,
     analyses,
@@ -24,9 +26,9 @@ from benchmarks.speed import (
     overheads,
     selection,
     single_fits,
+    width,
 )
 
-_KEPT = Path("build", "speed")
 PARTS = {
     "engel": analyses.engel,
     "walk": analyses.walk,
@@ -43,6 +45,9 @@ PARTS = {
     "ivqr": ivqr.fits,
     "selection": selection.fits,
     "distributions": distributions.fits,
+    "effects": width.effects,
+    "columns": width.columns,
+    "grid": width.grid,
     "start": overheads.start_up,
     "reading": overheads.reading,
 }
@@ -52,6 +57,9 @@ def _versions() -> Iterator[tuple[str, str]]:
     yield "Machine", f"{platform.machine()}, {os.cpu_count()} cores"
     yield "Python", platform.python_version()
     yield "R's quantreg", r.version() or "absent"
+    if r.version():
+        yield "R's BLAS", "/".join(r.blas().split("/")[-2:])
+        yield "The peers' OpenBLAS kernel", r.best_kernel() or "its own choice"
     for package in ("numpy", "numba", "pandas", "statsmodels", "pinball-qr", "pyqreg2"):
         try:
             yield package, metadata.version(package)
@@ -59,43 +67,44 @@ def _versions() -> Iterator[tuple[str, str]]:
             yield package, "absent"
 
 
-def _run(part: str) -> None:
-    results = []
+def _replace_rows(name: str, part: str, rows: list[dict[str, str]]) -> None:
+    file = RESULTS / f"{name}.csv"
+    old = pd.read_csv(file, dtype=str)
+    table = pd.concat([old[old["Part"] != part], pd.DataFrame(rows).assign(Part=part)])
+    order = table["Part"].map(list(PARTS).index).to_numpy().argsort(kind="stable")
+    table.iloc[order].to_csv(file, index=False)
+
+
+def _run(part: str, save: bool) -> None:
+    results, started = [], time.perf_counter()
     for result in PARTS[part]():
         print(" | ".join(result.line().values()), flush=True)
-        results.append({"line": result.line(), "peers": result.peers})
-    _KEPT.mkdir(parents=True, exist_ok=True)
-    (_KEPT / f"{part}.json").write_text(json.dumps(results))
-
-
-def _exhibits() -> Exhibits:
-    results = [x for part in PARTS for x in json.loads((_KEPT / f"{part}.json").read_text())]
-    peers = ({"Work": x["line"]["Work"], **x["peers"]} for x in results if x["peers"])
-    yield "speed", pd.DataFrame(x["line"] for x in results)
-    yield "speed-peers", pd.DataFrame(peers)
-    yield "speed-setup", pd.DataFrame(_versions(), columns=["Component", "Version"])
+        results.append(result)
+    print(f"{part} took {time.perf_counter() - started:.0f} s\n", flush=True)
+    if save:
+        _replace_rows("speed", part, [each.line() for each in results])
+        _replace_rows(
+            "speed-peers", part, [{"Work": x.work, **x.peers} for x in results if x.peers]
+        )
+        setup = pd.DataFrame(_versions(), columns=["Component", "Version"])
+        setup.to_csv(RESULTS / "speed-setup.csv", index=False)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument(
-        "--merge",
-        action="store_true",
-        help=f"make the manual's tables from each part's last run, which {_KEPT} holds",
-    )
+    parser.add_argument("--no-save", action="store_true", help="only print the results")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    if r.version() and ("/blas/libblas" in r.blas() or "libRblas.so" in r.blas()):
+        parser.error("R uses the reference BLAS, which would flatter cqreg. Install OpenBLAS.")
     os.environ.update(r.ONE_THREAD)
     warnings.simplefilter("ignore", cqreg.CQRegWarning)
+    cqreg.precompile()
     with threadpool_limits(1):
-        for part in arguments.parts or ([] if arguments.merge else PARTS):
-            _run(part)
-    if arguments.merge or not arguments.parts:
-        if missing := [part for part in PARTS if not (_KEPT / f"{part}.json").exists()]:
-            parser.error(f"these parts have not been run: {', '.join(missing)}")
-        publish(_exhibits(), RESULTS)
+        for part in arguments.parts or PARTS:
+            _run(part, not arguments.no_save)
 
 
 if __name__ == "__main__":

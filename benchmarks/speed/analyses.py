@@ -132,7 +132,7 @@ def engel() -> Iterator[Result]:
             residuals = y - np.maximum(latent, 0)
             objectives.append(weights[b] @ (residuals * (q - (residuals < 0))))
         assert np.isclose(objectives, losses[1::2], rtol=1e-9).mean() > 0.99
-    yield Result.speed_up(work, full, "R br and glm", first + whole, least=40)
+    yield Result.speed_up(work, full, "R br and glm", first + whole, least=75)
     work = "The same with three steps and the one-step bootstrap"
     yield Result.speed_up(work, ours, "R br", first + one, least=100)
 

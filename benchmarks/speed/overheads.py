@@ -20,32 +20,49 @@ from benchmarks.speed.timing import Result, best_times, seconds
 _DEPENDENCIES = (
     "import formulaic, joblib, numba, numpy, pandas, psutil, scipy.linalg, scipy.special"
 )
-_FIRST_TABLE = """
+_EVERY_MODEL = """
 import cqreg
-data = cqreg.datasets.load_budget()
-model = cqreg.cqiv("alcohol ~ logexp2 + nkids | logexp ~ logincome", data)
-print(model.fit([0.25, 0.5, 0.75], n_jobs=1).summary())
+budget, mroz = cqreg.datasets.load_budget(), cqreg.datasets.load_mroz()
+for model in (cqreg.cqiv, cqreg.scfcq, cqreg.quantreg, cqreg.ivqr, cqreg.blundell_powell):
+    model("alcohol ~ nkids | logexp ~ logincome", budget).fit(0.6)
+cqreg.tobit("alcohol ~ nkids | logexp ~ logincome", budget).fit()
+for model in (cqreg.heckman, cqreg.ahn_powell, cqreg.chen_khan, cqreg.qregsel):
+    model("lwage ~ educ + exper", mroz, selection="inlf ~ educ + exper + age + nwifeinc").fit()
+for model in (cqreg.mmqreg, cqreg.rifreg):
+    model("food ~ logexp", budget, absorb="age").fit()
 """
 
 
 def start_up() -> Iterator[Result]:
-    with tempfile.TemporaryDirectory() as cache:
-        settings = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+    """A later run of the demo is timed with everything compiled, which is its quickest."""
 
-        def python(code: str) -> None:
-            subprocess.run(
-                [sys.executable, "-c", code], env=settings, check=True, capture_output=True
-            )
+    def python(*arguments: str, cache: str = "") -> None:
+        settings = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+        settings.update({"NUMBA_CACHE_DIR": cache} if cache else {})
+        subprocess.run([sys.executable, *arguments], env=settings, check=True, capture_output=True)
 
-        started = time.perf_counter()
-        python(_FIRST_TABLE)
-        first = time.perf_counter() - started
-        starts = (partial(python, code) for code in (_FIRST_TABLE, _DEPENDENCIES))
-        later, imports = best_times(*starts, least_runs=10)[0]
-    work, against = "A new process, to the first table", f"the imports: {seconds(imports)}"
+    def first_and_second(*arguments: str) -> np.ndarray:
+        with tempfile.TemporaryDirectory() as cache:
+            clock = [time.perf_counter()]
+            for _ in range(2):
+                python(*arguments, cache=cache)
+                clock.append(time.perf_counter())
+        return np.diff(clock)
+
+    demo = "-m", "cqreg", "demo"
+    starts = partial(python, *demo), partial(python, "-c", _DEPENDENCIES)
+    later, imports = best_times(*starts, least_runs=5)[0]
+    work, against = "cqreg demo, in a new process", f"the imports: {seconds(imports)}"
     yield Result(work, seconds(later), against, later - imports, "s more", most=1)
-    work, against = "The same, the first time ever", f"once compiled: {seconds(later)}"
-    yield Result(work, seconds(first), against, first - later, "s more", most=15)
+    against, (first, second) = f"once compiled: {seconds(later)}", first_and_second(*demo)
+    work = "cqreg demo, the first time ever"
+    yield Result(work, seconds(first), against, first / later, "× the time", most=5)
+    yield Result(
+        "cqreg demo, the second time", seconds(second), against, second / later, "× the time"
+    )
+    wait = -np.diff(first_and_second("-c", _EVERY_MODEL)).item()
+    work, against = "All waits in a first fit of every model", f"the demo: {seconds(later)}"
+    yield Result(work, seconds(wait), against, wait / later, "× the time", most=8)
 
 
 def reading(rows: int = 500_000) -> Iterator[Result]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import subprocess
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 
@@ -83,7 +85,12 @@ def _in_r(method: str, most_numbers: float = np.inf) -> Peer:
 
 
 def _in_python(module: str, fit: Callable[..., np.ndarray], most_numbers: float = np.inf) -> Peer:
-    run = partial(isolated, _timed, fit, timeout=_TIMEOUT)
+    def run(*data: object) -> np.ndarray:
+        """pinball brings an old OpenBLAS of its own, and gets the kernel that suits R's."""
+        settings = r.environment(r.best_kernel()) if r.version() else dict(os.environ)
+        with mock.patch.dict(os.environ, settings, clear=True):
+            return isolated(_timed, fit, *data, timeout=_TIMEOUT)
+
     return Peer(partial(find_spec, module), run, most_numbers)
 
 

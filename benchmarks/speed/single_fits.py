@@ -53,7 +53,7 @@ def _race(
 def small() -> Iterator[Result]:
     for kind, q in KINDS.items():
         work = f"One fit, n = 10,000, {kind}"
-        yield _race(work, *draw(kind, 10**4), np.array([q]), list(PEERS), least=2)
+        yield _race(work, *draw(kind, 10**4), np.array([q]), list(PEERS), least=3)
 
 
 def large() -> Iterator[Result]:

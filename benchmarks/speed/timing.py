@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import re
 import time
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ _Value = TypeVar("_Value")
 
 # Every contestant runs again and again for this long, and its best time counts. A fixed number
 # of runs would let a slow spell of the machine cover all those of a quick contestant.
-SECONDS = 3.0
+SECONDS = float(os.environ.get("CQREG_BENCH_SECONDS", "3"))
 
 
 def best_times(*works: Callable[[], _Value], least_runs: int = 1) -> tuple[list[float], _Value]:
