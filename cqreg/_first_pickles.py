@@ -38,8 +38,8 @@ def _frames(frames: _Frames | _Stored) -> _Stored:
     return frames.built() if isinstance(frames, _Frames) else frames
 
 
-def _diagnostics(lines: list[_Stored], failed: list[int], _levels: object) -> pd.DataFrame:
-    return pd.DataFrame(lines).assign(failed_reps=failed)
+def _diagnostics(by_quantile: list[_Stored], failed: list[int], _levels: object) -> pd.DataFrame:
+    return pd.DataFrame(by_quantile).assign(failed_reps=failed)
 
 
 def _results(kind: type[results.Results], model: AnyModel, old: SimpleNamespace) -> results.Results:

@@ -114,9 +114,7 @@ def _aligned(a: Estimates, b: Estimates) -> tuple[Estimates, Estimates]:
     levels = [q for q in a.quantiles or b.quantiles or () if q in (b.quantiles or (q,))]
     if not levels:
         raise CQRegError("The fits share no quantile. Fit both with the same q.")
-    a, b = (
-        e.take(lines=[e.quantiles.index(q) if e.quantiles else 0 for q in levels]) for e in (a, b)
-    )
+    a, b = (e.take(at=[e.quantiles.index(q) if e.quantiles else 0 for q in levels]) for e in (a, b))
     return replace(a, quantiles=tuple(levels), many=True), b
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from cqreg._errors import CQRegError
 from cqreg._inference.estimates import Estimates
-from cqreg._report.layout import Style, entries, quantile_label, stacked_rows, warning_lines
+from cqreg._report.layout import Style, entries, quantile_label, stacked_rows, warning_texts
 from cqreg._report.statistics import ABSORBED, NO, YES, statistic_rows
 from cqreg._report.table import Cell, Page, Row, Table, count, joined, number
 from cqreg._report.terms import identity, matching, require_matches
@@ -23,7 +23,7 @@ _BLANK = (Cell(),) * 3
 
 @dataclass(frozen=True)
 class Fit:
-    """`statistics` has the footer of each line. `pvalues` replace the normal distribution's."""
+    """`statistics` has each quantile's footer. `pvalues` replace the normal distribution's."""
 
     estimates: Estimates
     statistics: Sequence[Mapping[str, Cell]]
@@ -78,7 +78,7 @@ def comparison_page(panels: Panels, style: Style, footer: Footer, term: str | No
     for heading, panel in panels.items() if style.warnings else ():
         for name, fit in panel.items():
             source = joined(", ", filter(None, (heading, name)))
-            notes += warning_lines(fit.estimates, source).values()
+            notes += warning_texts(fit.estimates, source).values()
     return Page(title, (), (table,), tuple(notes))
 
 

@@ -68,7 +68,7 @@ class Absorbed:
         return self.equations.panel.n_effects
 
     def within(self, matrix: Array) -> Array:
-        """Each line less what the effects explain of it; zero if they explain it all."""
+        """A (k, n) matrix less what the effects explain; zero for a variable they explain fully."""
         return self.equations.panel.scatter(sweep(self.equations, matrix))
 
     def explains(self, column: Column | None) -> bool:
@@ -80,9 +80,9 @@ class Absorbed:
         return not self.within(np.nan_to_num(np.asarray(column, float))[None]).any()
 
     def effects_of(self, matrix: Array) -> Array:
-        """The effects in the least-squares regression of each line on the dummies."""
+        """The (k, levels) effects from least squares of each of k variables on the dummies."""
         panel = self.equations.panel
-        return np.array([self.equations.effects(panel.gather(line)) for line in matrix])
+        return np.array([self.equations.effects(panel.gather(variable)) for variable in matrix])
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -90,14 +90,14 @@ class Absorbed:
 
     def codes_at(self, columns: Columns) -> Positions:
         """The levels of other rows, numbered as in `factors`."""
-        lines = []
+        by_factor = []
         for term, levels, first in zip(self.terms, self.levels, self.factors.offsets, strict=False):
             values = _index([np.asarray(columns[name]) for name in term.names], term.names)
             codes = levels.get_indexer(values)
             if (codes < 0).any():
                 raise unseen_level(label_of(term), values[codes < 0].unique())
-            lines.append(codes + first)
-        codes = np.array(lines, np.int64)
+            by_factor.append(codes + first)
+        codes = np.array(by_factor, np.int64)
         if (
             len(codes) > 1
             and (apart := np.abs(sum_of_effects(self._arbitrary, codes)) > 1e-6).any()
@@ -186,7 +186,7 @@ def without_singletons(parsed: ParsedSpecification, sample: Sample) -> Sample:
         np.ones(len(sample), bool),
     )
     while True:
-        alone = [(np.bincount(line, kept) == 1)[line] & kept for line in codes]
+        alone = [(np.bincount(factor, kept) == 1)[factor] & kept for factor in codes]
         if not np.any(alone):
             break
         kept &= ~np.any(alone, axis=0)

@@ -11,9 +11,12 @@ from cqreg._support.arrays import Array
 
 
 def conditioning_variables(design: Design, terms: tuple[Term, ...]) -> Array:
-    """One line a variable, or a level of a factor. Squares and other derived columns stay out."""
-    lines = [_coordinates(design, name, terms) for name in design.variables(terms)]
-    return np.vstack([np.empty((0, design.nobs)), *lines])
+    """(d, n): each variable, and each level of a factor.
+
+    Squares and other derived columns stay out.
+    """
+    coordinates = [_coordinates(design, name, terms) for name in design.variables(terms)]
+    return np.vstack([np.empty((0, design.nobs)), *coordinates])
 
 
 def _coordinates(design: Design, name: str, terms: tuple[Term, ...]) -> Array:

@@ -52,7 +52,11 @@ class Block:
             return {}
         ones = np.ones(self.matrix.shape[1])
         relations = factorise(np.vstack([self.matrix, ones]), ones).null
-        return {self.names[k]: line[k] for line in relations for k in np.flatnonzero(line[:-1])}
+        return {
+            self.names[k]: relation[k]
+            for relation in relations
+            for k in np.flatnonzero(relation[:-1])
+        }
 
 
 @dataclass(frozen=True)
@@ -118,9 +122,9 @@ class Design:
             return [column]
         blocks = [self.regressors, *([self.endogeneity.regressors] if self.endogeneity else [])]
         return [
-            line
+            regressor
             for block in blocks
-            for line, term in zip(block.matrix, block.encoder.sources, strict=True)
+            for regressor, term in zip(block.matrix, block.encoder.sources, strict=True)
             if term and len(term.factors) == 1 and name in term.names
         ]
 
@@ -306,7 +310,7 @@ def _regressors(equation: Equation, dependent: tuple[Term, ...], coder: _Coder) 
 
 
 def _endogenous_values(equation: Equation, sample: Sample) -> tuple[Encoder, Array]:
-    """A factor has a line for each level but its base."""
+    """A factor has a dummy for each level but its base."""
     columns, context, n = sample.columns, sample.context, len(sample)
     factors = (factor for term in equation.endogenous for factor in term.factors)
     if any(Outline.of(factor, columns, context, n).categorical for factor in factors):

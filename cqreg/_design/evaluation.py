@@ -80,7 +80,7 @@ def aliased_frame(variables: Sequence[str], columns: Columns, n: int) -> pd.Data
 def materialise_anew(
     terms: TermList, frame: pd.DataFrame, context: Mapping[str, object]
 ) -> tuple[ModelSpec, Array, list[Term | None], list[str]]:
-    """The fitted specification and its matrix, with each line's term and name."""
+    """The fitted specification and its (k, n) matrix, with each regressor's term and name."""
     translated: dict[FormulaicTerm, Term | None] = {}
     if terms.intercept:
         translated[FormulaicTerm([FormulaicFactor("1", eval_method="literal")])] = None

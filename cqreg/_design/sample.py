@@ -158,7 +158,7 @@ def _columns(
 def _stacked(
     parsed: ParsedSpecification, series: Mapping[str, pd.Series], rows: Mask
 ) -> dict[str, Column]:
-    """The regressors as the lines of their design matrix, if they are all plain floats."""
+    """The regressors as their (k, n) design matrix, if they are all plain floats."""
     names = [term.label for term in parsed.equation.regressors if term.is_column]
     floats = [series[n].to_numpy() for n in names if n in series and series[n].dtype == np.float64]
     if not floats or len(floats) < len(parsed.equation.regressors) or not rows.all():

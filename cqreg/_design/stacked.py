@@ -1,4 +1,4 @@
-"""Keep plain numeric regressors as the lines of one matrix, which then serves as the design too.
+"""Keep plain numeric regressors in one (k, n) matrix, which then serves as the design too.
 
 On large samples, copying takes longer than fitting. This way the caller's data is copied once.
 """
@@ -16,7 +16,7 @@ LARGEST = 1e140
 
 
 class Stack(np.ndarray):
-    """Memory that is cqreg's own and never changes. Its first line is all ones, if `has_ones`.
+    """Memory that is cqreg's own and never changes. Its first variable is all ones, if `has_ones`.
 
     It is `sound` if every number is finite and below `LARGEST`, which is seen while copying.
     """
@@ -27,11 +27,11 @@ class Stack(np.ndarray):
 def transposed_stack(values: Array) -> Array:
     """Beyond the cache, copying in runs of rows is twice as fast as reading each column."""
     stack = Stack(values.shape[::-1], values.dtype)
-    lines, stack.sound = np.asarray(stack), values.dtype == float
-    for block in blocks(len(values), 4 * len(lines)):
-        lines[:, block] = values[block].T
+    matrix, stack.sound = np.asarray(stack), values.dtype == float
+    for block in blocks(len(values), 4 * len(matrix)):
+        matrix[:, block] = values[block].T
         stack.sound = stack.sound and _has_small_squares(values[block])
-    return lines
+    return matrix
 
 
 def is_plainly_sound(values: Array) -> bool:
@@ -61,23 +61,23 @@ def stack_of(columns: Sequence[Array], *, intercept: bool) -> Array:
     stack = Stack((len(columns) + intercept, len(columns[0])))
     stack[: int(intercept)], stack.has_ones, stack.sound = 1.0, intercept, True
     matrix = np.asarray(stack)[int(intercept) :]
-    for line, column in zip(matrix, columns, strict=True):
-        line[:] = column
-        stack.sound &= _has_small_squares(line)
+    for target, column in zip(matrix, columns, strict=True):
+        target[:] = column
+        stack.sound &= _has_small_squares(target)
     return matrix
 
 
 def as_stacked(columns: Sequence[object], *, intercept: bool) -> Array | None:
-    """The lines of a stack that are these columns, after its ones if asked for; or None."""
+    """The part of a stack that holds these columns, after its ones if asked for; or None."""
     stack = _stack_behind(columns[0]) if columns else None
     if stack is None or not stack.size:
         return None
     first, offset = divmod(_place(columns[0])[0] - _place(stack)[0], stack.strides[0])
-    lines = np.asarray(stack)[first : first + len(columns)]
-    if offset or list(map(_place, lines)) != list(map(_place, columns)):
+    matrix = np.asarray(stack)[first : first + len(columns)]
+    if offset or list(map(_place, matrix)) != list(map(_place, columns)):
         return None
     if not intercept:
-        return lines
+        return matrix
     return np.asarray(stack)[: 1 + len(columns)] if stack.has_ones and first == 1 else None
 
 

@@ -130,12 +130,12 @@ class _Gap:
     reader: Reader
 
     def statistics(self, planes: Sequence[Array], weights: Array | None = None) -> Array:
-        lines = []
+        statistics = []
         for k, rows in zip((0, 0, 1), self.populations, strict=True):
             drawn = None if weights is None else weights[rows.places]
             pooled = self.poolers[k](planes[k], self.reader.within_limits(rows), drawn)
-            lines.append(self.reader(pooled, checked=weights is None))
-        return np.array(lines)
+            statistics.append(self.reader(pooled, checked=weights is None))
+        return np.array(statistics)
 
 
 @dataclass(frozen=True)
@@ -172,13 +172,13 @@ def decomposition(
     reader = Reader.of(design, request.q, request.latent)
     gap = _Gap([side.pooler for side in sides], populations, reader)
     values = gap.statistics([side.fit.planes for side in sides])
-    lines = Estimates(reader.names, values, seed=inference.seed)
+    levels = Estimates(reader.names, values, seed=inference.seed)
     if inference.bootstraps:
         refits = [(side.group.rows, side.fit.replication()) for side in sides]
         resampler = request.resampler(_Replication(gap, refits), values.shape, design, clusters)
         draws = bootstrap(resampler, inference.reps, inference.n_jobs, inference.progress)
-        lines = replace(lines, draws=draws + 0 * values)
-    before, between, after = (lines.take(lines=[k]) for k in range(3))
+        levels = replace(levels, draws=draws + 0 * values)
+    before, between, after = (levels.take(at=[k]) for k in range(3))
     parts = {"total": difference(after, before), "composition": difference(between, before)}
     parts |= {"structure": difference(after, between)}
     parts |= {"base": before, "counterfactual": between, "other": after}
@@ -192,7 +192,7 @@ def decomposition(
     notes += doubt_notes(
         own, of_base, f"the rows of {groups[1].label}, fitted as {groups[0].label}"
     )
-    notes += failure_notes(lines) + reader.heap_notes(lines, design.limits)
+    notes += failure_notes(levels) + reader.heap_notes(levels, design.limits)
     notes += reader.limit_notes(values, design.limits)
     if not request.latent and any(np.ndim(limit) for _, limit in design.limits.sides):
         notes.append(Note(_OWN_LIMITS))
@@ -250,7 +250,7 @@ def _at_same_ranks(other: _Side, base: _Side) -> Array:
         return {n: ranks(v, side.rows.weights) for n, v in zip(names, side.rows.vhat, strict=True)}
 
     own, moved = ranked(other), np.empty(other.rows.vhat.shape)
-    for line, (name, (values, _, levels)) in zip(moved, ranked(base).items(), strict=True):
+    for shifted, (name, (values, _, levels)) in zip(moved, ranked(base).items(), strict=True):
         _, places, shares = own[name]
-        line[:] = np.interp(shares, levels, values)[places]
+        shifted[:] = np.interp(shares, levels, values)[places]
     return moved

@@ -35,7 +35,7 @@ def grid_levels(size: int) -> Array:
 
 
 def typical_sizes(regressors: Array) -> Array:
-    return np.array([np.abs(line).mean() or 1.0 for line in regressors])
+    return np.array([np.abs(column).mean() or 1.0 for column in regressors])
 
 
 def as_planes(values: Array, nulls: Sequence[Array] | None, sizes: Array) -> Array:
@@ -226,9 +226,9 @@ def _add(
     sums: Array,
     at_limits: Array,
 ) -> None:
-    """Clip the cells, and add each one's weight and weighted value to its bin's line of `sums`.
+    """Clip the cells, and add each one's weight and weighted value to its bin in `sums`.
 
-    `weights` has one line, or one a level. `fixed` limits have the first and last bins.
+    `weights` is (1, rows) or (levels, rows). `fixed` limits have the first and last bins.
     """
     last = len(sums) - 1
     half, lower, upper = (last - 1) / 2, bounds[0], bounds[1]

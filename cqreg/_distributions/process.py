@@ -320,9 +320,9 @@ def table_record(
     first_stage: FirstStageRecord | None = None,
     extras: Iterable[Extra] = (),
 ) -> Record:
-    """The record of one line of statistics, which saves as a fit's does. It gives no warnings."""
-    width, lines = len(estimates.names), tuple((None, note.text) for note in notes)
+    """The record of one set of statistics, which saves as a fit's does. It gives no warnings."""
+    width, remarks = len(estimates.names), tuple((None, note.text) for note in notes)
     return Record(
-        title, estimates, width, cov_type, nobs, tuple(facts), lines, (np.empty((0, width)),),
+        title, estimates, width, cov_type, nobs, tuple(facts), remarks, (np.empty((0, width)),),
         {"status": np.array(["ok"])}, clusters, first_stage, None, (), tuple(extras),
     )  # fmt: skip

@@ -210,9 +210,9 @@ class Unconditional(EstimateTable):
         beside = record.find(BesideSample)
         if beside:
             rows = []
-            for name, line in zip(beside.statistics, beside.values, strict=True):
-                notation = style.notation(line, line[:0])
-                cells = (Cell("" if np.isnan(x) else notation(x), (x,)) for x in line.tolist())
+            for name, numbers in zip(beside.statistics, beside.values, strict=True):
+                notation = style.notation(numbers, numbers[:0])
+                cells = (Cell("" if np.isnan(x) else notation(x), (x,)) for x in numbers.tolist())
                 rows.append(Row(name, tuple(cells)))
             tables.append(Table((beside.columns,), tuple(rows), title="Fitted beside the sample"))
         notes = with_warnings((note for _, note in record.notes), self._estimates)
@@ -578,8 +578,8 @@ class Decomposition(Unconditional):
         estimates, names = self._estimates, self._names
         found = np.array(entries(estimates, style), object).reshape(len(PARTS), -1).T
         shown, stacks = style.terms.shown(names), []
-        for line in found[[names.index(name) for name in shown]]:
-            notation = style.notation(*np.array([(each.value, each.error) for each in line]).T)
-            stacks.append([replace(each, notation=notation).in_stack(style) for each in line])
+        for across in found[[names.index(name) for name in shown]]:
+            notation = style.notation(*np.array([(each.value, each.error) for each in across]).T)
+            stacks.append([replace(each, notation=notation).in_stack(style) for each in across])
         rows = stacked_rows(map(style.terms.label, shown), stacks, style.depth(estimates))
         return [Table((PARTS,), rows, terms=tuple(names))], style.legend(estimates, stacked=True)

@@ -104,12 +104,12 @@ class Counterfactuals:
             return np.where(np.isnan(values), np.nan, found)
 
         workers = worker_count(self.n_jobs) if len(ratios) * len(self.planes) > 2e5 else 1
-        lines = []
+        results = []
         with serial_blas(), progress_bar(len(draws), self.progress and None, "pooling") as advance:
-            for line in on_threads(one, range(len(draws)), workers):
-                lines.append(line)
+            for result in on_threads(one, range(len(draws)), workers):
+                results.append(result)
                 advance(1)
-        return replace(estimates, draws=np.array(lines))
+        return replace(estimates, draws=np.array(results))
 
     def of_sample(self, *, draws: bool = True) -> Estimates:
         """Of the fitted rows; where the model says nothing of those, of the outcome itself."""

@@ -69,7 +69,10 @@ class Reader:
         return np.array([*quantiles[:-2], *(found[name] for name in self.others)])
 
     def heap_notes(self, estimates: Estimates, limits: Limits) -> list[Note]:
-        """On quantiles that no draw moves. `estimates` has a line for each distribution."""
+        """On quantiles that are the same in all draws.
+
+        `estimates` is (distributions, statistics).
+        """
         own = estimates.take(range(len(self.q)))
         stuck = own.errors <= 1e-9 * np.abs(own.values)
         for place in map(tuple, np.argwhere(stuck)):
@@ -83,7 +86,7 @@ class Reader:
         return [Note(text, SpecificationWarning)] if stuck.any() else []
 
     def limit_notes(self, values: Array, limits: Limits) -> list[Note]:
-        """`values` has a line for each distribution that enters a comparison."""
+        """`values` is (distributions, statistics), for those that enter a comparison."""
         fixed = [limit for _, limit in limits.sides if not isinstance(limit, np.ndarray)]
         at_limit = np.isin(values[:, : len(self.q)], fixed).any(axis=0)
         if not at_limit.any():
@@ -110,7 +113,7 @@ def difference(one: Estimates, other: Estimates) -> Estimates:
 
 
 def joined(parts: Mapping[str, Estimates]) -> Estimates:
-    """Several parts' statistics in one line, named as "composition: q10"."""
+    """Several parts' statistics in one vector, named as "composition: q10"."""
     first = next(iter(parts.values()))
     draws = [part.draws for part in parts.values() if part.draws is not None]
     return replace(
@@ -123,7 +126,7 @@ def joined(parts: Mapping[str, Estimates]) -> Estimates:
 
 @dataclass(frozen=True)
 class Statistics(Estimates):
-    """Estimates whose quantiles lie along one line, known by their names.
+    """Estimates whose quantiles lie in one vector, known by their names.
 
     A percentile interval ends at the positions α(B + 1)/2 and (1 - α/2)(B + 1) of B sorted draws.
     A uniform band covers the quantiles, of each part if there are several, and the other
@@ -144,7 +147,7 @@ class Statistics(Estimates):
         return found
 
     def by_quantile(self, name: str, part: str | None = None) -> Statistics:
-        """The quantiles alone, as one `name` with a line for each."""
+        """The quantiles alone, as (Q, 1) estimates of one `name`."""
         places = self.places().get(part)
         if places is None:
             raise CQRegError("These estimates have no quantiles to plot or to test over.")

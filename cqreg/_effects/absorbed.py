@@ -19,7 +19,7 @@ from cqreg._support.checks import listing
 
 @dataclass(frozen=True)
 class Shifts:
-    """`effects` and their `variances` have a line a quantile, and a column a level or a row.
+    """`effects` and their `variances` are (Q, levels), or (Q, rows).
 
     They go with the estimated `slopes`. Under other slopes the effects would move too, so that
     the fit turns about `centres`: what the effects explain of each regressor. `null_effects` are
@@ -53,20 +53,20 @@ class Shifts:
 
         return self._each(mean)
 
-    def values(self, line: int, points: Array) -> Array:
+    def values(self, position: int, points: Array) -> Array:
         """The shift of each row, at each of one quantile's coefficient vectors."""
         values: Array = (
-            self.effects[line] - np.nan_to_num(points - self.slopes[line]) @ self.centres
+            self.effects[position] - np.nan_to_num(points - self.slopes[position]) @ self.centres
         )
         return values
 
 
-def undetermined(null: Array, matrix: Array, shifts: Shifts | None, line: int) -> Mask:
+def undetermined(null: Array, matrix: Array, shifts: Shifts | None, position: int) -> Mask:
     """The rows whose index the fit at one quantile leaves open."""
     null = null[:, : len(matrix)]
     if shifts is None:
         return depends_on(null, matrix)
-    return departs_from(null, matrix, shifts.null_effects[line])
+    return departs_from(null, matrix, shifts.null_effects[position])
 
 
 def why_absorbed(design: Design, name: str) -> str | None:

@@ -133,14 +133,14 @@ def _values(scenario: Scenario, name: str) -> Array | float:
 
 @dataclass(frozen=True)
 class Averager:
-    """Takes mean effects at the coefficient vectors `points` of the quantile in `line`.
+    """Takes mean effects at the coefficient vectors `points` of the quantile at `position`.
 
     `null` has the directions that the fit left undetermined. A `relative` effect is on the
     response's logarithm.
     """
 
     scenario: Scenario
-    line: int
+    position: int
     points: Array
     null: Array
     relative: bool
@@ -168,7 +168,7 @@ class Averager:
 
     def fitted_levels(self) -> Array:
         """The response of each row at the estimate, with 0 where it has no logarithm."""
-        first = Averager(self.scenario, self.line, self.points[:1], self.null, self.relative)
+        first = Averager(self.scenario, self.position, self.points[:1], self.null, self.relative)
         return np.asarray(first._level(first._index(slice(None)), slice(None))[0])
 
     def _determines(self, change: Change) -> bool:
@@ -187,14 +187,14 @@ class Averager:
 
     @cached_property
     def _undetermined(self) -> Mask:
-        return undetermined(self.null, self.scenario.matrix, self.scenario.shifts, self.line)
+        return undetermined(self.null, self.scenario.matrix, self.scenario.shifts, self.position)
 
     @cached_property
     def _stuck(self) -> Mask:
         """The rows that nothing moves off a limit, those of a wholly censored level too."""
         shifts, n = self.scenario.shifts, self.scenario.matrix.shape[1]
         stuck = self._undetermined if len(self.null) else np.zeros(n, bool)
-        return stuck | np.isinf(shifts.effects[self.line]) if shifts else stuck
+        return stuck | np.isinf(shifts.effects[self.position]) if shifts else stuck
 
     def _slopes(self, changes: list[Change], weights: list[Array]) -> tuple[Array, Array]:
         """The weighted sums of derivatives, and of the weights of the rows that have them.
@@ -276,6 +276,6 @@ class Averager:
             self.points, scenario.matrix[:, block], scenario.response
         )
         if scenario.shifts:
-            shift = scenario.shifts[block].values(self.line, self.points)
+            shift = scenario.shifts[block].values(self.position, self.points)
             index += np.where(np.isinf(shift), 0.0, shift)
         return index

@@ -62,7 +62,7 @@ def fitted_curves(
             f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in fixed.items()
         )
         matrix = _along(held, x, partial(_with_variable, base.predictor, variable, set(group)))
-        panels[title] = _lines(equation, _levels_at(held, matrix, equation))
+        panels[title] = _curves(equation, _levels_at(held, matrix, equation))
     return plots.curves_figure(
         x,
         panels,
@@ -86,7 +86,7 @@ def control_curves(
     for k, name in enumerate(names):
         matrix = _along(base, x, partial(_with_ranks, base.predictor, k))
         levels = _levels_at(base, matrix, equation, keep)
-        panels[f"Control for {name}"] = _lines(equation, levels - levels[:, [len(x) // 2]])
+        panels[f"Control for {name}"] = _curves(equation, levels - levels[:, [len(x) // 2]])
     return plots.curves_figure(
         x,
         panels,
@@ -128,14 +128,14 @@ def _compact(scenario: Scenario) -> Scenario:
     )
 
 
-def _lines(equation: FittedEquation, values: Array) -> dict[str, Array]:
+def _curves(equation: FittedEquation, values: Array) -> dict[str, Array]:
     quantiles = equation.estimates.quantiles
-    lines = (
+    curves = (
         plots.by_quantile(quantiles, values, equation.estimates.caveats)
         if quantiles
         else {"Mean": values[0]}
     )
-    return {name: line for name, line in lines.items() if np.isfinite(line).any()}
+    return {name: curve for name, curve in curves.items() if np.isfinite(curve).any()}
 
 
 def _along(scenario: Scenario, grid: Array, move: Callable[[Rows, Array], Rows]) -> Array:

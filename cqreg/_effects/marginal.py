@@ -79,8 +79,10 @@ def marginal_effects(
     for suffix, scenario in _scenarios(equation, at, groups):
         chosen = chosen_variables(scenario, variables)
         averagers = [
-            Averager(scenario, line, points, null, measure.log_outcome)
-            for line, (points, null) in enumerate(zip(probes.points, equation.nulls, strict=True))
+            Averager(scenario, position, points, null, measure.log_outcome)
+            for position, (points, null) in enumerate(
+                zip(probes.points, equation.nulls, strict=True)
+            )
         ]
         cautions += link_doubts(scenario, chosen)
         for batch in in_batches(scenario, chosen, relative=measure.log_variable):
@@ -182,11 +184,13 @@ def _rows_near_zero(averagers: list[Averager], estimates: Estimates) -> Iterator
     """A linear index that reaches zero has no finite mean reciprocal."""
     reached = []
     for average in averagers:
-        if np.isnan(estimates.values[average.line]).all():
+        if np.isnan(estimates.values[average.position]).all():
             continue
         levels = average.fitted_levels()
         if not ((levels > 0).all() or (levels < 0).all()):
-            where = f" at q = {estimates.quantiles[average.line]:g}" if estimates.quantiles else ""
+            where = (
+                f" at q = {estimates.quantiles[average.position]:g}" if estimates.quantiles else ""
+            )
             count = f" in {np.count_nonzero(levels <= 0):,} of {len(levels):,} rows"
             reached.append(where if average.scenario.pooled else count + where)
     if reached and averagers[0].scenario.pooled:

@@ -80,9 +80,9 @@ class Prediction(Advising):
         low, high = (np.clip(self._centre + sign * reach, *self._bounds) for sign in (-1, 1))
         frames = [
             pd.DataFrame(
-                np.transpose(line), self._index, ["predicted", "se", "ci_lower", "ci_upper"]
+                np.transpose(parts), self._index, ["predicted", "se", "ci_lower", "ci_upper"]
             )
-            for line in zip(self._values, self._errors, low, high, strict=True)
+            for parts in zip(self._values, self._errors, low, high, strict=True)
         ]
         if not self._estimates.many:
             return frames[0]
@@ -153,9 +153,9 @@ def _evaluate(
             _rearrange(outputs, np.argsort(estimates.quantiles))
         values[:, places[block]] = outputs[:, 0]
         if with_errors:
-            errors[:, places[block]] = [probes.errors(line) for line in outputs]
+            errors[:, places[block]] = [probes.errors(each) for each in outputs]
         if degrees is not None:
-            degrees[:, places[block]] = [probes.degrees(*line) for line in enumerate(outputs)]
+            degrees[:, places[block]] = [probes.degrees(*each) for each in enumerate(outputs)]
         if with_errors and own:
             added = np.sqrt(own.variances) * (limits[block].margin(outputs[:, 0]) > 0)
             errors[:, places[block]] = np.hypot(errors[:, places[block]], added)
@@ -167,15 +167,15 @@ def _levels(
 ) -> Array:
     """The response by quantile, coefficient vector and row."""
     outputs = np.empty((*points.shape[:2], matrix.shape[1]))
-    for k, (line, params, null) in enumerate(zip(outputs, points, equation.nulls, strict=True)):
+    for k, (output, params, null) in enumerate(zip(outputs, points, equation.nulls, strict=True)):
         index = equation.predictor.indices(params, matrix, equation.response)
         if shifts:
             index += shifts.values(k, params)
-        line[:] = equation.response.level(index, params, limits)
+        output[:] = equation.response.level(index, params, limits)
         if shifts:  # A wholly censored level has no latent quantile.
-            line[np.isinf(line)] = np.nan
+            output[np.isinf(output)] = np.nan
         if len(null):
-            line[:, undetermined(null, matrix, shifts, k)] = np.nan
+            output[:, undetermined(null, matrix, shifts, k)] = np.nan
     return outputs
 
 
@@ -188,7 +188,7 @@ def _rearrange(outputs: Array, order: Array) -> None:
 
 
 def labelled_rows(values: Array, index: pd.Index, estimates: Estimates) -> pd.Series | pd.DataFrame:
-    """Lines of values as a Series, or as a frame with one column a quantile."""
+    """(Q, n) values as a Series, or as a frame with one column a quantile."""
     if estimates.many:
         return pd.DataFrame(
             values.T, index, pd.Index(estimates.quantiles, name="quantile"), copy=True

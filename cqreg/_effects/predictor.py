@@ -96,7 +96,7 @@ class Predictor:
     def indices(
         self, params: Array, matrix: Array, response: Response, at: Array | None = None
     ) -> Array:
-        """Each equation's index. `at` places the matrix's lines among the coefficients."""
+        """Each equation's index. `at` places the matrix's regressors among the coefficients."""
         at = np.arange(len(matrix)) if at is None else at
         if not response.uses_selection:
             return (params[:, at] @ matrix)[None]
@@ -284,7 +284,7 @@ def _where(rows: Rows, keep: Mask) -> Rows:
 class FittedEquation:
     """The `predictor` gives regressors, the `estimates` an index, and the `response` its meaning.
 
-    `nulls` has, for each line of estimates, the directions that its rows left undetermined.
+    `nulls` has, for each quantile, the (r, k) directions that its rows left undetermined.
     """
 
     predictor: Predictor

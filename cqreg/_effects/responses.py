@@ -1,6 +1,6 @@
 """How each kind of prediction follows from a model's linear indices.
 
-Indices come by equation, coefficient vector and row. `params` has the vectors as lines, with any
+Indices are (equations, vectors, n). `params` has the coefficient vectors, (vectors, k), with any
 ancillary parameters last.
 """
 

@@ -66,7 +66,7 @@ class Scenario:
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
-        """What moves freely: the variables behind the columns, and the factors and steps.
+        """What can be set freely: the variables behind the columns, and the factors and steps.
 
         Constants, dates, absorbed factors and multipliers that the data lacks stay as they are.
         """

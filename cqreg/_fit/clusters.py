@@ -163,7 +163,10 @@ def _freedom(
     design: Design, solution: Solution, estimates: Estimates, ways: list[Positions]
 ) -> Freedom:
     """Each estimate's effective clusters, among the rows that its quantile fitted."""
-    (lines, p), (outcome, *others) = estimates.values.shape, _Equation.all_of(design, solution)
+    (n_quantiles, p), (outcome, *others) = (
+        estimates.values.shape,
+        _Equation.all_of(design, solution),
+    )
     fitted = [
         outcome if rows is None or rows.all() or not rows.any() else _on(outcome, rows)
         for rows in solution.fitted_rows or [None]
@@ -174,12 +177,12 @@ def _freedom(
     job = f"A jackknife of {p:,} coefficients"
     require_memory(sum(counts) * len(fitted) * p**2, job, "Absorb large factors, or bootstrap.")
     variances = np.nan_to_num(estimates.errors**2)
-    variances = variances if len(fitted) == lines else variances.max(axis=0, keepdims=True)
+    variances = variances if len(fitted) == n_quantiles else variances.max(axis=0, keepdims=True)
     parts = tuple(
         np.array([_parts([own, *others], way, v) for own, v in zip(fitted, variances, strict=True)])
         for way in ways
     )
-    return Freedom(min(counts) - 1.0, parts, np.eye(lines * p).reshape(-1, lines, p))
+    return Freedom(min(counts) - 1.0, parts, np.eye(n_quantiles * p).reshape(-1, n_quantiles, p))
 
 
 def _on(equation: _Equation, rows: Mask) -> _Equation:

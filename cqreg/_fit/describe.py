@@ -19,7 +19,7 @@ from cqreg._support.checks import counted
 
 _FEWEST_ROWS = 5
 _LEAST_SHARE = 0.01
-# A rounded outcome has ties everywhere. Below this share, a pile must stand above its neighbours.
+# A rounded outcome has ties everywhere. Below this share, a mass point must exceed its neighbours.
 _EVIDENT_SHARE = 0.1
 _NEIGHBOURS = 5
 
@@ -83,7 +83,7 @@ def censoring_notes(design: Design, no_left: str = "left=None") -> list[Note]:
             f"{design.outcome_name!r} is at its censoring point in every row, so nothing can be "
             "estimated. Check left=, right= and subset=."
         )
-    return pile_notes(design, no_left) + [
+    return mass_point_notes(design, no_left) + [
         Note(
             f"No row of {design.outcome_name!r} is at its {side} limit, so the fit is not "
             f"censored on that side; its values run from {design.outcome.min():g} to "
@@ -106,7 +106,7 @@ def require_continuous(design: Design) -> None:
             )
 
 
-def pile_notes(design: Design, no_left: str) -> list[Note]:
+def mass_point_notes(design: Design, no_left: str) -> list[Note]:
     """`no_left` is how this model is told that there is no left limit."""
     specification, side = design.specification, design.specification.unsaid_limit
     inside = design.outcome[~design.limits.censored(design.outcome)]

@@ -14,7 +14,7 @@ from cqreg._support.arrays import Array
 
 @dataclass(frozen=True)
 class Extra:
-    def at(self, line: int) -> Extra:
+    def at(self, position: int) -> Extra:
         """The part that belongs to one quantile."""
         return self
 
@@ -30,13 +30,13 @@ class Deferred:
     def built(self) -> Extra:
         return self.build()
 
-    def at(self, line: int) -> Deferred:
-        return Deferred(self.kind, lambda: self.built.at(line))
+    def at(self, position: int) -> Deferred:
+        return Deferred(self.kind, lambda: self.built.at(position))
 
 
 @dataclass(frozen=True)
 class AbsorbedEffects(Extra):
-    """The arrays have a line a quantile, and a column for each level of each factor in turn.
+    """The arrays are (Q, levels), with the levels of each factor in turn.
 
     A wholly censored level's effect is infinite. `null_effects` are as in the solver's fit.
     """
@@ -50,6 +50,6 @@ class AbsorbedEffects(Extra):
         ends = np.cumsum([len(levels) for levels in self.levels.values()])
         return dict(zip(self.levels, np.split(self.effects, ends[:-1], axis=1), strict=True))
 
-    def at(self, line: int) -> AbsorbedEffects:
+    def at(self, position: int) -> AbsorbedEffects:
         parts = self.effects, self.errors, self.null_effects
-        return AbsorbedEffects(self.levels, *(part[[line]] for part in parts))
+        return AbsorbedEffects(self.levels, *(part[[position]] for part in parts))

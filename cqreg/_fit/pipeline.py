@@ -60,7 +60,7 @@ def make_record(
     design: Design, solution: Solution, inference: Inference, clusters: Positions | None
 ) -> Record:
     levels = tuple(map(float, solution.quantiles.levels)) if solution.quantiles else None
-    nulls = tuple(solution.nulls or (_null(design, solution, line) for line in solution.values))
+    nulls = tuple(solution.nulls or (_null(design, solution, params) for params in solution.values))
     notes = _identification_notes(design, solution, nulls, levels)
     basis = support(design, solution, inference, clusters)
     notes += basis.notes
@@ -73,7 +73,12 @@ def make_record(
 
     many = bool(solution.quantiles and solution.quantiles.many)
     estimates = Estimates(
-        solution.names, solution.values, levels, many, seed=inference.seed, lone=basis.lone
+        solution.names,
+        solution.values,
+        levels,
+        many,
+        seed=inference.seed,
+        high_leverage=basis.high_leverage,
     )
     plans, left_out = [], None
     if inference.cov_type == "jackknife":
@@ -120,9 +125,11 @@ def _null(design: Design, solution: Solution, values: Array) -> Array:
     return null
 
 
-def _diagnostics(lines: Sequence[Mapping[str, str | float]], failed: Array) -> dict[str, Array]:
-    names = dict.fromkeys(name for line in lines for name in line)
-    columns = {name: np.array([line.get(name, np.nan) for line in lines]) for name in names}
+def _diagnostics(
+    by_quantile: Sequence[Mapping[str, str | float]], failed: Array
+) -> dict[str, Array]:
+    names = dict.fromkeys(name for each in by_quantile for name in each)
+    columns = {name: np.array([each.get(name, np.nan) for each in by_quantile]) for name in names}
     return {**columns, "failed_reps": failed}
 
 
@@ -133,7 +140,9 @@ def _collinearity_advice(design: Design, null: Array) -> str:
         "[T." in name or distinct(column, 3) == 2
         for name, column in zip(block.names, block.matrix, strict=True)
     ]
-    if all(any(compress(dummies, line)) for line in null if np.count_nonzero(line) > 1):
+    if all(
+        any(compress(dummies, direction)) for direction in null if np.count_nonzero(direction) > 1
+    ):
         return (
             ", as when a factor's base level lies at the limit. Choose another base, as in "
             "C(group, contr.treatment(base='b')), or merge levels."
@@ -145,11 +154,11 @@ def _identification_notes(
     design: Design, solution: Solution, nulls: Sequence[Array], levels: tuple[float, ...] | None
 ) -> list[Note]:
     notes = []
-    lines = zip(levels or [None], solution.values, nulls, solution.diagnostics, strict=True)
-    for q, values, null, line in lines:
+    by_quantile = zip(levels or [None], solution.values, nulls, solution.diagnostics, strict=True)
+    for q, values, null, diagnostics in by_quantile:
         if np.isnan(values).all():
             advice = solution.advice.get(q) or describe.identification_advice(design, q)
-            text = f"The model{at_quantile(q)} is {line['status']}. {advice}"
+            text = f"The model{at_quantile(q)} is {diagnostics['status']}. {advice}"
         elif solution.slopes_only and (hidden := design.regressors.adding_to_constant()):
             text = (
                 f"The coefficients of {listing(hidden)}{at_quantile(q)} are not identified: their "
@@ -190,19 +199,21 @@ def with_uncertainty(
 ) -> Estimates:
     """By a bootstrap or a formula."""
     values = estimates.values
-    lines = ~np.isnan(values).all(axis=1)
+    identified = ~np.isnan(values).all(axis=1)
     if inference.bootstraps:
         pairs = inference.cov_type == "pairs_bootstrap"
         resampler = Resampler(
             solution.replicator(),
-            values[lines].shape,
+            values[identified].shape,
             design.whole.weights,
             clusters,
             pairs,
             inference.seed,
         )
         draws = np.full((inference.reps, *values.shape), np.nan)
-        draws[:, lines] = bootstrap(resampler, inference.reps, inference.n_jobs, inference.progress)
+        draws[:, identified] = bootstrap(
+            resampler, inference.reps, inference.n_jobs, inference.progress
+        )
         return replace(
             estimates, draws=np.where(np.isnan(values), np.nan, draws), freedom=freedom_of(clusters)
         )
@@ -215,8 +226,8 @@ def with_analytic_covariance(
     estimates: Estimates, solution: Solution, clusters: Positions | None
 ) -> Estimates:
     values = estimates.values
-    lines = ~np.isnan(values).all(axis=1)
-    covariance, known = np.zeros((values.size,) * 2), np.repeat(lines, values.shape[1])
+    identified = ~np.isnan(values).all(axis=1)
+    covariance, known = np.zeros((values.size,) * 2), np.repeat(identified, values.shape[1])
     if known.any():
         covariance[np.ix_(known, known)] = (
             solution.covariance(None)

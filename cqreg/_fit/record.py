@@ -17,7 +17,7 @@ _Extra = TypeVar("_Extra", bound=Extra)
 
 @dataclass(frozen=True)
 class FirstStageRecord:
-    """The least-squares regression of each `endogenous` variable, in a line of each array.
+    """The least-squares regression of each of the m `endogenous` variables: arrays are (m, ·).
 
     `strength` has F, its p-value, the partial R2 and, from format 3 on, the instruments' share. A
     model with control variables names the `method` that estimated them. `controls` has each
@@ -41,7 +41,7 @@ class FirstStageRecord:
 
 @dataclass(frozen=True)
 class RowResults:
-    """The `fitted` values, a line a quantile, and the `outcome`, which is NaN if not selected."""
+    """The (Q, n) `fitted` values, and the (n,) `outcome`, which is NaN if not selected."""
 
     fitted: Array
     outcome: Array
@@ -52,7 +52,7 @@ class Record:
     """`estimates` has the reported coefficients first, then any ancillary parameters.
 
     `intercept` and `control_terms` are positions among them. A note's quantile is None where it
-    concerns the whole fit. `nulls` has, for each line of estimates, the directions that its rows
+    concerns the whole fit. `nulls` has, for each quantile, the (r, k) directions that its rows
     left undetermined, and each column of `diagnostics` an entry. Only a `loaded` fit has
     `rows`, so that reading them evaluates no formula. `cluster_labels` has, for each way of
     clustering, a hash of each cluster's label, by which two fits can tell that they share it.
@@ -127,17 +127,17 @@ class Record:
         assert extra is not None
         return extra
 
-    def at(self, line: int) -> Record:
+    def at(self, position: int) -> Record:
         """The record of one quantile."""
-        estimates = replace(self.estimates.take(lines=[line]), many=False)
+        estimates = replace(self.estimates.take(at=[position]), many=False)
         return replace(
             self,
             estimates=estimates,
             notes=tuple(
                 note for note in self.notes if note[0] in (None, *(estimates.quantiles or ()))
             ),
-            nulls=self.nulls[line : line + 1],
-            diagnostics={name: column[[line]] for name, column in self.diagnostics.items()},
-            extras=tuple(extra.at(line) for extra in self.extras),
-            rows=self.rows and replace(self.rows, fitted=self.rows.fitted[[line]]),
+            nulls=self.nulls[position : position + 1],
+            diagnostics={name: column[[position]] for name, column in self.diagnostics.items()},
+            extras=tuple(extra.at(position) for extra in self.extras),
+            rows=self.rows and replace(self.rows, fitted=self.rows.fitted[[position]]),
         )

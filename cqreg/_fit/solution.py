@@ -16,7 +16,7 @@ from cqreg.first_stage._share import InstrumentShare
 
 @dataclass(frozen=True)
 class Note:
-    """A line in the summary; with `q`, on one quantile.
+    """A remark in the summary; with `q`, on one quantile.
 
     With a `category` it is a warning too, and follows the results into tables, plots and files.
     """
@@ -32,16 +32,17 @@ def at_quantile(q: float | None) -> str:
 
 @dataclass(frozen=True)
 class Solution:
-    """`values` and `diagnostics` have a line for each quantile; it is all NaN if not identified.
+    """`values` is (Q, k), NaN at a quantile that is not identified. Each has its `diagnostics`.
 
     The last `n_ancillary` names are not reported as coefficients. `replicator` returns the
     function from row weights to values, and `covariance` takes the clusters: both cover the
-    identified lines only. `nulls`, `intercept`, `control_terms` and `extras` are as in `Record`.
-    A model with control variables gives their `controls`, and `vhat` if its own estimate replaces
-    theirs, and its `instrument_share` if it has measured that for its control terms. One
-    whose least-squares first stage is not that of the design gives its `first_stage`.
-    `fitted_rows` are the rows behind each line and `regressors` their columns, by default
-    all of the design's. `advice` replaces the usual one at quantiles that are not identified.
+    identified quantiles only. `nulls`, `intercept`, `control_terms` and `extras` are as in
+    `Record`. A model with control variables gives their `controls`, and `vhat` if its own estimate
+    replaces theirs, and its `instrument_share` if it has measured that for its control terms. One
+    whose least-squares first stage is not that of the design gives its `first_stage`. `fitted_rows`
+    are (n,) masks of the rows fitted at each quantile, and `regressors` their (k, n) matrix, by
+    default all of the design's. `advice` replaces the usual one at quantiles that are not
+    identified.
     """
 
     title: str

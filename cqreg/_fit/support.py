@@ -33,9 +33,12 @@ _MERGE = (
 
 @dataclass(frozen=True)
 class Support:
-    """`lone` is as in `Estimates`. `named` are the terms that the notes say rest on too little."""
+    """`high_leverage` is as in `Estimates`.
 
-    lone: tuple[Array, ...]
+    `named` are the terms that the notes say rest on too little.
+    """
+
+    high_leverage: tuple[Array, ...]
     notes: tuple[Note, ...]
     named: frozenset[str] = frozenset()
 
@@ -43,13 +46,13 @@ class Support:
 def support(
     design: Design, solution: Solution, inference: Inference, clusters: Positions | None
 ) -> Support:
-    """What each line of estimates rests on."""
+    """What the estimates at each quantile rest on."""
     width, uncertain = len(solution.names), inference.cov_type != "none"
-    lone, notes = [np.empty((0, width))] * len(solution.values), []
+    high_leverage, notes = [np.empty((0, width))] * len(solution.values), []
     likelihood = solution.n_ancillary and not solution.quantiles
     if likelihood and inference.cov_type == "analytic" and clusters is None:
         # A likelihood's information takes every row's variance from the model, however few.
-        return Support(tuple(lone), ())
+        return Support(tuple(high_leverage), ())
     reported = solution.names[: width - solution.n_ancillary]
     regressors, columns = solution.regressors, reported
     if regressors is None:
@@ -67,14 +70,16 @@ def support(
         rows = solution.fitted_rows[k] if solution.fitted_rows else None
         if rows is not None and not np.array_equal(rows, fitted.rows):
             fitted, by_way = FittedRows(regressors, rows), {}
-        line = _Line(fitted, np.array(shared)[known], np.array(source)[known], q, uncertain, by_way)
-        directions, remarks, thin = line.judged(clusters, inference.cov_type == "jackknife")
-        named.update(line.names[thin])
+        fit = _QuantileFit(
+            fitted, np.array(shared)[known], np.array(source)[known], q, uncertain, by_way
+        )
+        directions, remarks, thin = fit.judged(clusters, inference.cov_type == "jackknife")
+        named.update(fit.names[thin])
         if len(directions):
-            lone[k] = np.zeros((len(directions), width))
-            lone[k][:, places] = directions[:, source] * pulled_in(design.outcome).std()
+            high_leverage[k] = np.zeros((len(directions), width))
+            high_leverage[k][:, places] = directions[:, source] * pulled_in(design.outcome).std()
         notes += remarks
-    return Support(tuple(lone), tuple(notes), frozenset(named))
+    return Support(tuple(high_leverage), tuple(notes), frozenset(named))
 
 
 def heap_notes(outcome: str, q: float, on_fit: int, expected: float, rows: int) -> list[Note]:
@@ -94,7 +99,7 @@ def heap_notes(outcome: str, q: float, on_fit: int, expected: float, rows: int) 
 
 
 @dataclass(frozen=True)
-class _Line:
+class _QuantileFit:
     """One quantile's estimates: their `names`, and their `columns` among the regressors."""
 
     fitted: FittedRows
@@ -110,9 +115,9 @@ class _Line:
         thinner = 0.5 if self.q is None else min(self.q, 1 - self.q)
         enough, total = math.ceil(_ENOUGH_BEYOND / thinner - 1e-9), int(self.fitted.rows.sum())
         counts = self.fitted.counts(min(enough, total // 2 + 1))[self.columns]
-        lone = np.empty((0, len(self.fitted.regressors)))
+        high_leverage = np.empty((0, len(self.fitted.regressors)))
         if (counts == 1).any():
-            lone = self.fitted.lone()
+            high_leverage = self.fitted.high_leverage()
         notes = list(self._on_rows(counts))
         if self.uncertain and self.q is not None and total < enough:
             text = (
@@ -125,7 +130,11 @@ class _Line:
         for j, way in enumerate([] if clusters is None else ways(clusters)):
             if j not in self.by_way:
                 count = int(np.count_nonzero(np.bincount(way[self.fitted.rows])))
-                self.by_way[j] = self.fitted.lone(way), self.fitted.clusters_behind(way), count
+                self.by_way[j] = (
+                    self.fitted.high_leverage(way),
+                    self.fitted.clusters_behind(way),
+                    count,
+                )
             alone, behind, count = self.by_way[j]
             decided = alone[:, self.columns].any(axis=0) & (counts > 1)
             if 2 * len(alone) > count:
@@ -142,10 +151,10 @@ class _Line:
             # With few clusters in all, the fit has a warning of its own.
             few = (behind < min(_ENOUGH_CLUSTERS, way.max() / 4)) & (not jackknife)
             behind = np.where(decided, 1, np.where(few & np.isinf(counts), behind, np.inf))
-            lone = alone if clusters is way else np.vstack([lone, alone])
+            high_leverage = alone if clusters is way else np.vstack([high_leverage, alone])
             notes += self._on_clusters(behind)
             thin |= np.isfinite(behind)
-        return lone, list(dict.fromkeys(notes)), thin
+        return high_leverage, list(dict.fromkeys(notes)), thin
 
     def _varies_within(self, clusters: Positions) -> Mask:
         one_row = np.zeros(clusters.max() + 1, np.int64)

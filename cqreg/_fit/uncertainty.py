@@ -72,7 +72,7 @@ def uncertainty_notes(
     `left_out` has the jackknife's replications.
     """
     failed, notes, known = np.zeros(len(estimates.values), int), [], np.isfinite(estimates.values)
-    known &= ~np.array([lone.any(axis=0) for lone in estimates.lone])
+    known &= ~np.array([each.any(axis=0) for each in estimates.high_leverage])
     replications = estimates.draws if left_out is None else left_out[..., : known.shape[1]]
     if replications is not None:
         lost = np.isnan(replications) & known

@@ -41,15 +41,16 @@ class Caveat(_Caveat):
 
 @dataclass(frozen=True)
 class Estimates:
-    """`values` has a line for each quantile, or one line where `quantiles` is None.
+    """`values` is (Q, k): Q quantiles by k `names`, with Q = 1 where `quantiles` is None.
 
     `many` says that a sequence of quantiles was asked for. The uncertainty is bootstrap `draws`
-    (replication, quantile, name), or an `analytic` covariance of the flattened values, or absent.
+    (B, Q, k), or the (Qk, Qk) `analytic` covariance of the flattened values, or absent.
     NaN marks what is not identified, and draws that failed. The `caveats` pass to whatever is
     computed from the estimates.
 
-    `lone` has, for each line, the directions that a single row or cluster decides, each as long
-    as its uncertainty may be. The draws and the covariance leave that uncertainty out.
+    `high_leverage` has, for each quantile, the (r, k) directions that one row or cluster
+    determines, each as long as its uncertainty may be. The draws and the covariance leave that
+    uncertainty out.
 
     With `freedom`, intervals and tests use t distributions in place of the normal one. The
     jackknife's covariance counts as `analytic`.
@@ -63,8 +64,12 @@ class Estimates:
     analytic: Array | None = None
     seed: int = 0
     caveats: tuple[Caveat, ...] = ()
-    lone: tuple[Array, ...] = ()
+    high_leverage: tuple[Array, ...] = ()
     freedom: Freedom | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Released pickles hold `high_leverage` under its earlier name."""
+        vars(self).update({"high_leverage" if k == "lone" else k: v for k, v in state.items()})
 
     @property
     def has_uncertainty(self) -> bool:
@@ -78,28 +83,29 @@ class Estimates:
             )
 
     def take(
-        self, terms: Sequence[int] | None = None, lines: Sequence[int] | None = None
+        self, terms: Sequence[int] | None = None, at: Sequence[int] | None = None
     ) -> Estimates:
-        """Some of the names, or some of the quantiles."""
+        """The names at the positions `terms`, and the quantiles at the positions `at`."""
         terms = range(len(self.names)) if terms is None else terms
-        lines = range(len(self.values)) if lines is None else lines
-        flat = np.arange(self.values.size).reshape(self.values.shape)[np.ix_(lines, terms)].ravel()
-        quantiles = self.quantiles and tuple(self.quantiles[k] for k in lines)
+        at = range(len(self.values)) if at is None else at
+        flat = np.arange(self.values.size).reshape(self.values.shape)[np.ix_(at, terms)].ravel()
+        quantiles = self.quantiles and tuple(self.quantiles[k] for k in at)
         gone = set(self.quantiles or ()).difference(quantiles or ())
         return replace(
             self,
             names=tuple(self.names[k] for k in terms),
-            values=self.values[np.ix_(lines, terms)],
+            values=self.values[np.ix_(at, terms)],
             quantiles=quantiles,
             caveats=tuple(caveat for caveat in self.caveats if caveat.q not in gone),
-            lone=self.lone and tuple(self.lone[k][:, list(terms)] for k in lines),
-            draws=None if self.draws is None else self.draws[:, list(lines)][:, :, list(terms)],
+            high_leverage=self.high_leverage
+            and tuple(self.high_leverage[k][:, list(terms)] for k in at),
+            draws=None if self.draws is None else self.draws[:, list(at)][:, :, list(terms)],
             analytic=None if self.analytic is None else self.analytic[np.ix_(flat, flat)],
-            freedom=self.freedom and self.freedom.take(list(terms), list(lines)),
+            freedom=self.freedom and self.freedom.take(list(terms), list(at)),
         )
 
     def combine(self, matrix: Array, names: Sequence[str]) -> Estimates:
-        """Linear combinations of the flattened values, as one line. They ignore unused NaNs."""
+        """The (1, r) combinations of the values by an (r, Qk) `matrix`. They ignore unused NaNs."""
         used = matrix.any(axis=0)
         weights, draws, analytic = matrix[:, used], self.draws, self.analytic
         if draws is not None:
@@ -130,23 +136,27 @@ class Estimates:
         """With NaN for the `unknown` values, and for the uncertainty of the `unmeasured` too."""
         blank, draws, analytic = unknown | unmeasured, self.draws, self.analytic
         if not blank.any():
-            return replace(self, lone=())
+            return replace(self, high_leverage=())
         if draws is not None:
             draws = np.where(blank, np.nan, draws)
         if analytic is not None:
             analytic = np.where(blank.reshape(-1, 1) | blank.ravel(), np.nan, analytic)
         values = np.where(unknown, np.nan, self.values)
-        return replace(self, values=values, draws=draws, analytic=analytic, lone=())
+        return replace(self, values=values, draws=draws, analytic=analytic, high_leverage=())
 
     def estimable(self, nulls: Sequence[Array]) -> Estimates:
-        """The values that no direction in `nulls` moves, and the errors that no lone one does."""
+        """Withhold values that vary along `nulls`, and errors of those with high leverage."""
         width = len(self.names)
         unknown = np.array([null[:, :width].any(axis=0) for null in nulls])
-        unmeasured = np.array([lone.any(axis=0) for lone in self.lone]) if self.lone else unknown
+        unmeasured = (
+            np.array([each.any(axis=0) for each in self.high_leverage])
+            if self.high_leverage
+            else unknown
+        )
         return self.withholding(unknown, unmeasured)
 
     def contrasts(self, matrix: Array, names: Sequence[str], null: Array) -> Estimates:
-        """Combinations of one line's values, as far as `null` and the lone directions allow."""
+        """Combinations at one quantile, withheld as in `estimable`. `matrix` is (r, k)."""
         gaps, draws, analytic = np.isnan(self.values), self.draws, self.analytic
         solution = replace(
             self,
@@ -155,7 +165,7 @@ class Estimates:
             analytic=None if analytic is None else np.where(gaps | gaps.T, 0.0, analytic),
         )
         unknown = depends_on(null[:, : len(self.names)], matrix.T)
-        unmeasured = depends_on(self.lone[0], matrix.T) if self.lone else unknown
+        unmeasured = depends_on(self.high_leverage[0], matrix.T) if self.high_leverage else unknown
         return solution.combine(matrix, names).withholding(unknown[None], unmeasured[None])
 
     @cached_property

@@ -36,17 +36,17 @@ class Freedom:
     parts: tuple[Array, ...] = ()
     loadings: Array | None = None
 
-    def take(self, terms: list[int], lines: list[int]) -> Freedom:
+    def take(self, terms: list[int], at: list[int]) -> Freedom:
         if self.loadings is None:
             return self
-        return replace(self, loadings=self.loadings[:, lines][:, :, terms])
+        return replace(self, loadings=self.loadings[:, at][:, :, terms])
 
-    def through(self, jacobian: Array, lines: int = 1) -> Freedom:
+    def through(self, jacobian: Array, n_quantiles: int = 1) -> Freedom:
         """For functions of the values, from their derivatives with respect to the flat values."""
         if self.loadings is None:
             return self
         flat = self.loadings.reshape(len(self.loadings), -1) @ np.nan_to_num(jacobian).T
-        return replace(self, loadings=flat.reshape(len(flat), lines, -1))
+        return replace(self, loadings=flat.reshape(len(flat), n_quantiles, -1))
 
     def degrees(self, shape: tuple[int, ...]) -> Array:
         """Those of each value."""

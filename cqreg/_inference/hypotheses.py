@@ -137,7 +137,7 @@ def restrictions(terms: Sequence[str], hypothesis: object) -> tuple[Array, list[
             f"Cannot read the hypothesis {hypothesis!r} ({reason}). Write it like 'a = 0, b = c', "
             f"or as a matrix with a column for each of {checks.listing(terms)}."
         ) from None
-    names = [_combination(line, terms) for line in constraint.coefs]
+    names = [_combination(weights, terms) for weights in constraint.coefs]
     return constraint.coefs, names, constraint.constants.ravel()
 
 

@@ -22,7 +22,10 @@ _SMALLEST_PART, _GROWTH = 400, 16
 
 @dataclass(frozen=True)
 class FittedRows:
-    """The `rows` of some regressors that gave a fit. Weights play no part: a row is a row."""
+    """The `rows` of some (k, n) regressors that gave a fit.
+
+    Weights play no part: a row is a row.
+    """
 
     regressors: Array
     rows: Mask
@@ -56,12 +59,12 @@ class FittedRows:
             for count, axes in self._groups(rows, enough):
                 moved = self._directions(axes).any(axis=0)
                 counts[moved] = np.minimum(counts[moved], count)
-            counts[self.lone().any(axis=0)] = 1
+            counts[self.high_leverage().any(axis=0)] = 1
         filled = np.count_nonzero((self.regressors != 0) & self.rows, axis=1)
         return np.where((filled > 0) & (filled < np.minimum(counts, enough)), filled, counts)
 
-    def lone(self, clusters: Positions | None = None) -> Array:
-        """The directions that one row decides, or one cluster. Each moves a fit by up to 1."""
+    def high_leverage(self, clusters: Positions | None = None) -> Array:
+        """(r, k) directions that one row or cluster determines. Each shifts a fit by up to 1."""
         if clusters is None:
             members = list(np.flatnonzero(self._leverage > 1 - _ROUNDING)[:, None])
         else:
@@ -75,7 +78,7 @@ class FittedRows:
 
     def clusters_behind(self, clusters: Positions) -> Array:
         """For each column, the clusters in which it is not zero."""
-        filled = (np.bincount(clusters, self.rows & (line != 0)) for line in self.regressors)
+        filled = (np.bincount(clusters, self.rows & (column != 0)) for column in self.regressors)
         return np.array([np.count_nonzero(each) for each in filled])
 
     @cached_property
@@ -117,25 +120,25 @@ class FittedRows:
         return np.asarray(axes.T[squares > 1 - _ROUNDING])
 
     def _groups(self, pool: Array, enough: int) -> Iterator[tuple[int, Array]]:
-        """Small groups and their axes, among the rows with the most pull on some coefficient."""
+        """Small groups and their axes, among the rows with the most influence on a coefficient."""
         size = max(enough, min(2 * enough, int(np.count_nonzero(self.rows)) // 2))
-        for line in self._inverse[self._inverse.any(axis=1)]:
-            rows = pool[:, np.argsort(-np.abs(line @ pool))[:size]]
+        for loadings in self._inverse[self._inverse.any(axis=1)]:
+            rows = pool[:, np.argsort(-np.abs(loadings @ pool))[:size]]
             axes = self._decided_by(rows)
             for count, part in _apart(axes @ rows):
                 if count < enough:
                     yield count, part @ axes
 
 
-def _apart(moves: Array) -> Iterator[tuple[int, Array]]:
+def _apart(vectors: Array) -> Iterator[tuple[int, Array]]:
     """Split columns into groups at right angles to each other: each one's size, and its span."""
-    left = np.linalg.norm(moves, axis=0) > _ROUNDING
+    left = np.linalg.norm(vectors, axis=0) > _ROUNDING
     while left.any():
         members, count = np.arange(len(left)) == left.argmax(), 0
         while count < members.sum():
             count = int(members.sum())
-            axes, lengths, _ = np.linalg.svd(moves[:, members], full_matrices=False)
+            axes, lengths, _ = np.linalg.svd(vectors[:, members], full_matrices=False)
             span = axes.T[lengths > _ROUNDING]
-            members |= np.linalg.norm(span @ moves, axis=0) > _ROUNDING
+            members |= np.linalg.norm(span @ vectors, axis=0) > _ROUNDING
         left &= ~members
         yield count, span

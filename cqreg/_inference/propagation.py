@@ -21,13 +21,14 @@ class Probes:
 
     The estimate comes first. Then come the draws, or steps either way along each axis of the
     analytic covariance. A coefficient that is not identified is 0 in all of them. The last
-    `n_lone` are steps either way along the directions that one row decides.
+    `n_leverage` are steps either way along the directions that one row determines. `points` is
+    (Q, points, k).
     """
 
     estimates: Estimates
     points: Array
     step: float
-    n_lone: int = 0
+    n_leverage: int = 0
 
     @classmethod
     def around(cls, estimates: Estimates, *, smooth: bool) -> Probes:
@@ -39,15 +40,17 @@ class Probes:
         elif estimates.analytic is not None:
             axes = step * np.array([root.T for root, _ in _roots(estimates)])
             points = np.concatenate([centre, centre + axes, centre - axes], axis=1)
-        most = max(map(len, estimates.lone), default=0) if estimates.has_uncertainty else 0
+        most = max(map(len, estimates.high_leverage), default=0) if estimates.has_uncertainty else 0
         if most:
-            lone = np.array([np.pad(d, ((0, most - len(d)), (0, 0))) for d in estimates.lone])
-            points = np.concatenate([points, centre + step * lone, centre - step * lone], axis=1)
+            extra = np.array(
+                [np.pad(d, ((0, most - len(d)), (0, 0))) for d in estimates.high_leverage]
+            )
+            points = np.concatenate([points, centre + step * extra, centre - step * extra], axis=1)
         return cls(estimates, np.where(np.isnan(centre), 0.0, points), step, 2 * most)
 
     def errors(self, outputs: Array) -> Array:
         """Standard errors, from the outputs at one quantile's points."""
-        outputs, lone = np.split(outputs, [len(outputs) - self.n_lone])
+        outputs, extra = np.split(outputs, [len(outputs) - self.n_leverage])
         if self.estimates.draws is not None:
             parts = standardised_deviations(outputs[1:])
         elif self.estimates.analytic is not None:
@@ -56,16 +59,16 @@ class Probes:
             return np.full(outputs.shape[1:], np.nan)
         errors: Array = np.sqrt((parts**2).sum(axis=0))
         # One row has a part in an average, say, without deciding it.
-        left_out = np.abs(lone - outputs[0]).max(axis=0, initial=0.0) / self.step
+        left_out = np.abs(extra - outputs[0]).max(axis=0, initial=0.0) / self.step
         return np.where(left_out > _TOLERATED * errors, np.nan, errors)
 
-    def degrees(self, line: int, outputs: Array) -> Array:
+    def degrees(self, position: int, outputs: Array) -> Array:
         """The degrees of freedom that go with `errors`, for estimates that have `freedom`."""
-        own = self.estimates.take(lines=[line])
+        own = self.estimates.take(at=[position])
         freedom = own.freedom
         assert freedom is not None
         if freedom.parts:
-            slopes = self._slopes(outputs[: len(outputs) - self.n_lone])
+            slopes = self._slopes(outputs[: len(outputs) - self.n_leverage])
             freedom = freedom.through(slopes.T @ square_root(own.covariance)[1])
         return freedom.degrees(outputs.shape[1:])
 
@@ -73,16 +76,16 @@ class Probes:
         """New estimates, from the outputs by quantile, point and name."""
         source, values = self.estimates, outputs[:, 0]
         unmeasured = np.zeros(values.shape, bool)
-        if self.n_lone:
-            unmeasured = np.isnan([self.errors(line) for line in outputs])
-            outputs = outputs[:, : -self.n_lone]
+        if self.n_leverage:
+            unmeasured = np.isnan([self.errors(each) for each in outputs])
+            outputs = outputs[:, : -self.n_leverage]
         draws = analytic = None
         freedom = source.freedom
         if source.draws is not None:
             draws = outputs[:, 1:].swapaxes(0, 1)
         elif source.analytic is not None:
-            lines = zip(np.nan_to_num(outputs), _roots(source), strict=True)
-            jacobian = block_diag(*(self._slopes(line).T @ inverse for line, (_, inverse) in lines))
+            pairs = zip(np.nan_to_num(outputs), _roots(source), strict=True)
+            jacobian = block_diag(*(self._slopes(each).T @ inverse for each, (_, inverse) in pairs))
             blind = np.isnan(source.errors).all(axis=1)
             known = np.where(np.isnan(values).ravel() | np.repeat(blind, len(names)), np.nan, 1.0)
             analytic = (
@@ -99,4 +102,4 @@ class Probes:
 
 
 def _roots(estimates: Estimates) -> list[tuple[Array, Array]]:
-    return [square_root(estimates.take(lines=[k]).covariance) for k in range(len(estimates.values))]
+    return [square_root(estimates.take(at=[k]).covariance) for k in range(len(estimates.values))]

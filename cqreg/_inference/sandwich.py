@@ -31,33 +31,34 @@ def outer_sum(influence: ByRows | Array, n: int, clusters: Positions | None) -> 
         return clustered(partial(outer_sum, influence, n), clusters)
     sums = np.zeros((width, count := clusters.max() + 1))
     for block in blocks(n, 4 * width + 50):
-        for line, values in zip(sums, part(block), strict=True):
-            np.add.at(line, clusters[block], values)
+        for by_cluster, values in zip(sums, part(block), strict=True):
+            np.add.at(by_cluster, clusters[block], values)
     products: Array = sums @ sums.T * count / (count - 1)
     return products
 
 
 def quantile_sandwich(
     quantiles: Array,
-    pulls: ByRows,
+    sensitivity: ByRows,
     below: ByRows,
     first_stage: ByRows | None,
     n: int,
     clusters: Positions | None,
 ) -> Array:
-    """The covariance of estimates whose error is Σ_i pulls_i (q - below_i), plus a first stage's.
+    """The (Qk, Qk) sandwich covariance from the influence function J⁻¹xᵢwᵢ(q - 1{uᵢ < 0}).
 
-    `pulls` has the same number of lines for each quantile. Without clusters, the signs' known
-    covariance replaces their products, and they are uncorrelated with the first stage.
+    For a block of rows, `sensitivity` gives J⁻¹xᵢwᵢ as (Qk, rows), `below` gives 1{uᵢ < 0} as
+    (Q, rows), and `first_stage` the influence that an estimated control adds. Without clusters, the
+    signs' known covariance replaces their products, and they are uncorrelated with the first stage.
     """
     if clusters is None:
-        own = across_quantiles(quantiles, outer_sum(pulls, n, None))
+        own = across_quantiles(quantiles, outer_sum(sensitivity, n, None))
         return np.add(own, outer_sum(first_stage, n, None), out=own) if first_stage else own
-    size = len(pulls(slice(0, 1))) // len(quantiles)
+    size = len(sensitivity(slice(0, 1))) // len(quantiles)
     levels = np.repeat(quantiles, size)
 
     def influence(block: slice) -> Array:
-        own: Array = pulls(block) * (levels[:, None] - np.repeat(below(block), size, axis=0))
+        own: Array = sensitivity(block) * (levels[:, None] - np.repeat(below(block), size, axis=0))
         return own + first_stage(block) if first_stage else own
 
     return outer_sum(influence, n, clusters)

@@ -33,8 +33,8 @@ def inversion_figure(
     level, entries = f"{100 * (1 - alpha):g}%", {}
     low, high = term.interval(alpha, "normal") if term.has_uncertainty else (term.values,) * 2
     marks = np.column_stack([term.values, low, high])
-    for panel, inversion, line in zip(axes, inversions.values(), marks, strict=True):
-        entries.update(_draw(panel, inversion, *line, level=level))
+    for panel, inversion, marked in zip(axes, inversions.values(), marks, strict=True):
+        entries.update(_draw(panel, inversion, *marked, level=level))
     titles = (
         f"{title}: {in_words(each.intervals)}"
         if len(each.intervals) < 2

@@ -160,7 +160,7 @@ class Entry:
     low: float
     high: float
 
-    def in_line(self, style: Style) -> tuple[Cell, ...]:
+    def in_row(self, style: Style) -> tuple[Cell, ...]:
         error, low, high = (Cell(self.notation(x), (x,)) for x in (self.error, self.low, self.high))
         tests = fixed(self.statistic, 2), fixed(self.pvalue, 3)
         return self._estimate(style), error, *tests, low, high
@@ -183,16 +183,16 @@ def entries(estimates: Estimates, style: Style, pvalues: Array | None = None) ->
     terms = []
     for k, term in enumerate(numbers.T.tolist()):
         notation = style.notation(values[:, k], errors[:, k])
-        terms.append([Entry(notation, *line) for line in term])
+        terms.append([Entry(notation, *shown_values) for shown_values in term])
     return terms
 
 
 def _is_stacked(estimates: Estimates, shown: Sequence[str]) -> bool:
-    lines = len(estimates.values)
-    return bool(lines > 1 and (len(shown) != 1 or lines <= _MOST_WITH_INTERVALS))
+    count = len(estimates.values)
+    return bool(count > 1 and (len(shown) != 1 or count <= _MOST_WITH_INTERVALS))
 
 
-def warning_lines(estimates: Estimates, source: str = "") -> dict[str, str]:
+def warning_texts(estimates: Estimates, source: str = "") -> dict[str, str]:
     """The note under a table for each kind of warning, by the text of the first of its kind."""
     opening = joined("", ("Warning for ", source, ": ")) if source else WARNING
     kinds = by_kind(estimates.caveats)
@@ -201,7 +201,7 @@ def warning_lines(estimates: Estimates, source: str = "") -> dict[str, str]:
 
 def with_warnings(notes: Iterable[str], estimates: Estimates) -> list[str]:
     """A fit's notes, with one warning in the place of all those of its kind."""
-    warned, merged = warning_lines(estimates), {caveat.text for caveat in estimates.caveats}
+    warned, merged = warning_texts(estimates), {caveat.text for caveat in estimates.caveats}
     shown = (warned.get(note, note) for note in notes if note in warned or note not in merged)
     return list(dict.fromkeys(shown))
 
@@ -244,8 +244,8 @@ def estimates_table(
         )
         shown = 1 if not estimates.has_uncertainty else 4 if style.intervals is False else 6
         labels, title = (levels, title or names[0]) if len(levels) > 1 else (names, title)
-        lines = zip(labels, (entry for term in terms for entry in term), strict=True)
-        rows = tuple(Row(label, entry.in_line(style)[:shown]) for label, entry in lines)
+        labelled = zip(labels, (entry for term in terms for entry in term), strict=True)
+        rows = tuple(Row(label, entry.in_row(style)[:shown]) for label, entry in labelled)
         header = header[:shown]
         if estimates.degrees is not None:
             degrees = estimates.degrees.T[[estimates.names.index(name) for name in chosen]].ravel()
@@ -267,17 +267,17 @@ def stacked_rows(
     labels: Iterable[str], stacks: Iterable[Sequence[tuple[Cell, ...]]], depth: int
 ) -> tuple[Row, ...]:
     return tuple(
-        Row(label, tuple(stack[k] for stack in line), _DETAILS[k])
-        for label, line in zip(labels, stacks, strict=True)
+        Row(label, tuple(stack[k] for stack in across), _DETAILS[k])
+        for label, across in zip(labels, stacks, strict=True)
         for k in range(depth)
     )
 
 
 def frame_table(frame: pd.DataFrame, title: str, digits: int) -> Table:
-    """A frame of plain numbers. Lines of whole numbers are shown as counts."""
+    """A frame of plain numbers. Rows of whole numbers are shown as counts."""
     rows = []
-    for label, line in frame.iterrows():
-        values = line.to_numpy(dtype=float)
+    for label, row in frame.iterrows():
+        values = row.to_numpy(dtype=float)
         whole = np.all(np.isnan(values) | (values == np.round(values)))
         cells = (count(value) if whole else number(value, digits) for value in values)
         rows.append(Row(str(label), tuple(cells)))

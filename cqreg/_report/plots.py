@@ -160,8 +160,8 @@ def _cross_warned(ax: Axes, x: Array, y: Array, caveats: Sequence[Caveat]) -> No
 def _crosses(shown: Estimates) -> str:
     """The name of the mark, unless every quantile with a warning is missing from the plot."""
     drawn = any(
-        np.isfinite(line).any() and any(caveat.q == q for caveat in shown.caveats)
-        for q, line in zip(shown.quantiles or (), shown.values, strict=False)
+        np.isfinite(values).any() and any(caveat.q == q for caveat in shown.caveats)
+        for q, values in zip(shown.quantiles or (), shown.values, strict=False)
     )
     return "crossed" if drawn else ""
 

@@ -88,12 +88,12 @@ class Summary(Advising):
         """
         header = self._page.tables[0].header
         tables = [table for table in self._page.tables if table.header == header]
-        lines: list[tuple[str, list[str]]] = []
+        rows: list[tuple[str, list[str]]] = []
         for table in tables:
-            lines += [(table.title, [""] * len(header[0]))] if len(tables) > 1 else []
-            lines += [(row.stub, [c.text + c.stars for c in row.cells]) for row in table.rows]
+            rows += [(table.title, [""] * len(header[0]))] if len(tables) > 1 else []
+            rows += [(row.stub, [c.text + c.stars for c in row.cells]) for row in table.rows]
         columns = pd.MultiIndex.from_arrays(header) if len(header) > 1 else list(header[0])
-        return pd.DataFrame([cells for _, cells in lines], [stub for stub, _ in lines], columns)
+        return pd.DataFrame([cells for _, cells in rows], [stub for stub, _ in rows], columns)
 
     def save(
         self, path: str | os.PathLike[str], *, caption: str | None = None, label: str | None = None

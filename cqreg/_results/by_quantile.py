@@ -59,7 +59,7 @@ class ByQuantile(Results):
 
     def __getitem__(self: _Self, q: float) -> _Self:
         """The results at one quantile."""
-        return type(self)(self._record.at(self._line_of(q)), self._model)
+        return type(self)(self._record.at(self._position_of(q)), self._model)
 
     def plot_diagnostics(self, *, ax: Axes | None = None, legend: bool = True) -> Figure:
         """Plot the share of rows selected at each quantile, and what any step 3 gained.

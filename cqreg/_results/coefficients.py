@@ -18,7 +18,7 @@ from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Caveat, Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._report import plots
-from cqreg._report.layout import Stars, Style, estimates_table, warning_lines
+from cqreg._report.layout import Stars, Style, estimates_table, warning_texts
 from cqreg._report.statistics import statistics_table
 from cqreg._report.summary import Summary, SummaryWithFrames
 from cqreg._report.table import Cell, Page
@@ -246,8 +246,8 @@ class Coefficients(Advising, ABC):
 
     def to_list(self) -> list[object]:
         """The columns that maketables' ``ETable`` asks for, one a quantile."""
-        lines = enumerate(self._statistics)
-        return [ETableColumn(self._estimates.take(lines=[k]), rows) for k, rows in lines]
+        by_quantile = enumerate(self._statistics)
+        return [ETableColumn(self._estimates.take(at=[k]), rows) for k, rows in by_quantile]
 
     @translating(advice.TEST_KEYWORDS)
     def t_test(self, hypothesis: Any) -> Contrasts:
@@ -292,12 +292,12 @@ class Coefficients(Advising, ABC):
         True
         """
         try:
-            places = [self._line_of(lower), self._line_of(upper)]
+            places = [self._position_of(lower), self._position_of(upper)]
         except KeyError as error:
             raise CQRegError(f"{error.args[0]} Fit both, as in q=[{lower}, {upper}].") from None
         if places[0] >= places[1]:
             raise CQRegError(f"The lower quantile comes first; got {lower} and {upper}.")
-        both = self._estimates.take(lines=places)
+        both = self._estimates.take(at=places)
         spread = both.less_first()
         page = self._page(Style())
         facts = ("Model", page.title), *(f for f in page.facts if f[0] in _SHARED_FACTS)
@@ -421,12 +421,12 @@ class Coefficients(Advising, ABC):
     def _contrasts(self, matrix: Array, names: Sequence[str]) -> Estimates:
         return self._estimates.combine(matrix, names)
 
-    def _line_of(self, q: float) -> int:
+    def _position_of(self, q: float) -> int:
         quantiles = self._estimates.quantiles or ()
         if isinstance(q, float | int | np.number):
-            for line, level in enumerate(quantiles):
+            for position, level in enumerate(quantiles):
                 if abs(level - q) < 1e-7:
-                    return line
+                    return position
         fitted = ", ".join(f"{level:g}" for level in quantiles) or "none"
         raise KeyError(f"{q!r} is not among the quantiles fitted: {fitted}.")
 
@@ -462,7 +462,7 @@ class EstimateTable(Coefficients):
         """The estimates at one quantile."""
         one = object.__new__(type(self))
         vars(one).update(vars(self))
-        one._estimates = replace(self._estimates.take(lines=[self._line_of(q)]), many=False)
+        one._estimates = replace(self._estimates.take(at=[self._position_of(q)]), many=False)
         return one
 
     def __getstate__(self) -> dict[str, object]:
@@ -488,7 +488,7 @@ class EstimateTable(Coefficients):
         if estimates.quantiles and len(estimates.quantiles) == 1:
             facts += (("Quantile", f"{estimates.quantiles[0]:g}"),)
         table = estimates_table(estimates, style, heading=self._heading)
-        notes = *style.legend(estimates), *self._notes, *warning_lines(estimates).values()
+        notes = *style.legend(estimates), *self._notes, *warning_texts(estimates).values()
         return Page(self._title, facts, (table,), notes)
 
     def __repr__(self) -> str:

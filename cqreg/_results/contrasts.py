@@ -8,7 +8,7 @@ import pandas as pd
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._report.layout import Style, estimates_table, warning_lines, with_letter
+from cqreg._report.layout import Style, estimates_table, warning_texts, with_letter
 from cqreg._report.summary import Summary
 from cqreg._report.table import Page
 from cqreg._support.arrays import Array
@@ -25,9 +25,9 @@ def inference_frame(
     method: str = "normal",
 ) -> pd.DataFrame:
     """The numbers of a summary's table, under six names."""
-    lines = estimates.values, estimates.errors, estimates.statistics, estimates.pvalues
+    parts = estimates.values, estimates.errors, estimates.statistics, estimates.pvalues
     table = zip(
-        with_letter(columns, estimates), (*lines, *estimates.interval(alpha, method)), strict=True
+        with_letter(columns, estimates), (*parts, *estimates.interval(alpha, method)), strict=True
     )
     return pd.DataFrame({name: values.ravel() for name, values in table}, index)
 
@@ -50,9 +50,9 @@ class Contrasts:
         draws = None if contrasts.draws is None else contrasts.draws - targets
         self._contrasts = contrasts
         self._gaps = replace(contrasts, names=names, values=contrasts.values - targets, draws=draws)
-        lines = contrasts.values, contrasts.errors, self._gaps.statistics, self._gaps.pvalues
+        parts = contrasts.values, contrasts.errors, self._gaps.statistics, self._gaps.pvalues
         self.effect, self.sd, self.statistic, self.pvalue = (
-            float(line[0, 0]) if len(names) == 1 else line[0] for line in lines
+            float(part[0, 0]) if len(names) == 1 else part[0] for part in parts
         )
 
     def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
@@ -63,7 +63,7 @@ class Contrasts:
     def summary(self, alpha: float = 0.05) -> Summary:
         """A table of each restriction's left side less its right."""
         table = estimates_table(self._gaps, Style(alpha))
-        notes = tuple(warning_lines(self._gaps).values())
+        notes = tuple(warning_texts(self._gaps).values())
         return Summary(Page("Tests of left side - right side = 0", (), (table,), notes))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

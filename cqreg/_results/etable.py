@@ -35,7 +35,7 @@ class ETableColumn:
         for level, alpha in ((95, 0.05), (90, 0.10)):
             columns[f"ci{level}l"], columns[f"ci{level}u"] = estimates.interval(alpha, "normal")
         index = pd.Index(estimates.names, name="Coefficient")
-        return pd.DataFrame({name: lines[0] for name, lines in columns.items()}, index)
+        return pd.DataFrame({name: values[0] for name, values in columns.items()}, index)
 
     @property
     def __maketables_depvar__(self) -> str:

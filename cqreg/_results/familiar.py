@@ -153,8 +153,8 @@ class Familiar(Coefficients):
     ) -> Sequence[Mapping[str, Cell]]:
         if (shares := getattr(self, "prsquared", None)) is None:
             return statistics
-        lines = zip(statistics, np.ravel(shares), strict=True)
-        return [{**rows, PSEUDO_R2: fixed(share, 3)} for rows, share in lines]
+        pairs = zip(statistics, np.ravel(shares), strict=True)
+        return [{**rows, PSEUDO_R2: fixed(share, 3)} for rows, share in pairs]
 
     def _as_f(self, test: HypothesisTest) -> FTest:
         clusters = self._record.clusters

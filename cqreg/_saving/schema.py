@@ -2,7 +2,8 @@
 
 To change what a released version holds, raise `VERSION`. A new field is `Added`; any other change
 needs a migration in `documents.py`.
-The sizes are `rows` of the sample, `lines` of estimates (one a quantile) and their `names`.
+The sizes are `rows` of the sample, the `quantiles` of the estimates (one if none) and their
+`names`.
 """
 
 from __future__ import annotations
@@ -201,9 +202,9 @@ _SETUP = Fields(
 
 
 def _check_estimates(estimates: Estimates) -> None:
-    lines, analytic = len(estimates.values), estimates.analytic
+    count, analytic = len(estimates.values), estimates.analytic
     require(estimates.values.size, "are missing", "values")
-    require(lines == 1 or estimates.many, "have several lines", "values")
+    require(count == 1 or estimates.many, "have several lines", "values")
     require(estimates.quantiles or not estimates.many, "are missing", "quantiles")
     require(
         analytic is None or len(analytic) == estimates.values.size,
@@ -211,7 +212,7 @@ def _check_estimates(estimates: Estimates) -> None:
         "analytic",
     )
     require(estimates.draws is None or len(estimates.draws) > 1, "are too few", "draws")
-    require(len(estimates.lone) in (0, lines), "do not fit the lines", "lone")
+    require(len(estimates.high_leverage) in (0, count), "do not fit the lines", "lone")
 
 
 def _check_effects(absorbed: extras.AbsorbedEffects) -> None:
@@ -254,16 +255,16 @@ _FREEDOM = Fields(
     _check_freedom,
     most=NUMBER,
     parts=Many(Numbers(None, None, "coefficients", "coefficients")),
-    loadings=Optional(Numbers(None, "lines", "names")),
+    loadings=Optional(Numbers(None, "quantiles", "names")),
 )
 ESTIMATES = Fields(
     Estimates,
     _check_estimates,
     names=Many(TEXT, "names"),
-    values=Numbers("lines", "names"),
-    quantiles=Optional(Many(SHARE, "lines")),
+    values=Numbers("quantiles", "names"),
+    quantiles=Optional(Many(SHARE, "quantiles")),
     many=FLAG,
-    draws=Optional(Numbers(None, "lines", "names")),
+    draws=Optional(Numbers(None, "quantiles", "names")),
     analytic=Optional(Numbers("values", "values")),
     seed=COUNT,
     caveats=Many(
@@ -275,7 +276,7 @@ ESTIMATES = Fields(
             kind=("_kind", Added(TEXT, "")),
         )
     ),
-    lone=Many(Numbers(None, "names")),
+    lone=("high_leverage", Many(Numbers(None, "names"))),
     freedom=Added(Optional(_FREEDOM)),
 )
 TEST = Fields(
@@ -296,9 +297,9 @@ store(
         extras.AbsorbedEffects,
         _check_effects,
         levels=ByName(Sized((pd.Index,))),
-        effects=Numbers("lines", "levels"),
-        errors=Numbers("lines", "levels"),
-        null_effects=Numbers("lines", "levels"),
+        effects=Numbers("quantiles", "levels"),
+        errors=Numbers("quantiles", "levels"),
+        null_effects=Numbers("quantiles", "levels"),
     ),
 )
 
@@ -335,7 +336,7 @@ RECORD = Fields(
     n_reported=COUNT,
     intercept=Optional(COUNT),
     control_terms=Many(COUNT),
-    nulls=Many(Numbers(None, "names"), "lines"),
+    nulls=Many(Numbers(None, "names"), "quantiles"),
     estimable_only=FLAG,
     cov_type=TEXT,
     nobs=COUNT,
@@ -344,9 +345,9 @@ RECORD = Fields(
     clusters=Optional(_Clusters()),
     facts=Many(Pair(TEXT, TEXT)),
     notes=Many(Pair(Optional(SHARE), TEXT)),
-    diagnostics=ByName(Numbers("lines", codes="fiubU")),
+    diagnostics=ByName(Numbers("quantiles", codes="fiubU")),
     first_stage=Optional(_FIRST_STAGE),
-    rows=Optional(Fields(RowResults, fitted=Numbers("lines", "rows"), outcome=Numbers("rows"))),
+    rows=Optional(Fields(RowResults, fitted=Numbers("quantiles", "rows"), outcome=Numbers("rows"))),
     extras=_Extras(),
 )
 

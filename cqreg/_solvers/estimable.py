@@ -1,8 +1,8 @@
 """Which combinations of coefficients a set of rows determines.
 
-A `null` has a line for each column that depends on earlier ones among the rows: the combination
-of columns that vanishes, with 1 in that column's place and 0 after it. A fit gives such an
-aliased column a coefficient of 0, which is one of many solutions.
+A `null` is (r, k), with a direction for each column that depends on earlier ones among the rows:
+the combination of columns that vanishes, with 1 in that column's place and 0 after it. A fit gives
+such an aliased column a coefficient of 0, which is one of many solutions.
 """
 
 from __future__ import annotations

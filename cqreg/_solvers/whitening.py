@@ -39,8 +39,8 @@ def gram(matrix: Array, weights: Array) -> Array:
 class Factor:
     """The triangular factor of the columns that do not depend on earlier ones.
 
-    `null` has one line for each other column: the combination of columns that vanishes, with 1
-    in that column's place and 0 after it.
+    `null` is (r, k), with a direction for each other column: the combination of columns that
+    vanishes, with 1 in that column's place and 0 after it.
     """
 
     upper: Array

@@ -86,8 +86,8 @@ class StataCommand(Extra):
     corner: Estimates | None
     appendix: Mapping[str, pd.DataFrame]
 
-    def at(self, line: int) -> StataCommand:
-        return replace(self, appendix={k: v.iloc[:, [line]] for k, v in self.appendix.items()})
+    def at(self, position: int) -> StataCommand:
+        return replace(self, appendix={k: v.iloc[:, [position]] for k, v in self.appendix.items()})
 
 
 def _check_command(command: StataCommand) -> None:
@@ -109,7 +109,7 @@ store(
         digits=Plain((int,), lambda digits: 0 < digits < 18),
         viewlog=FLAG,
         corner=Optional(ESTIMATES.apart()),
-        appendix=ByName(Sized((pd.DataFrame,), "lines")),
+        appendix=ByName(Sized((pd.DataFrame,), "quantiles")),
     ),
 )
 
@@ -134,8 +134,8 @@ class StataCommandResults(Results):
         every, shown = self._own.corner, self._estimates
         if every is None:
             return None
-        lines = [(every.quantiles or ()).index(q) for q in shown.quantiles or ()]
-        return MarginalEffects(replace(every.take(lines=lines), many=shown.many), _CORNER)
+        at = [(every.quantiles or ()).index(q) for q in shown.quantiles or ()]
+        return MarginalEffects(replace(every.take(at=at), many=shown.many), _CORNER)
 
     @property
     def e(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Array types, a test for constant columns, and the walk over rows that keeps temporaries small.
 
-Throughout cqreg a matrix holds one variable a row and one observation a column, so that loops
-over observations run through contiguous memory.
+Throughout cqreg a matrix of k variables is (k, n), so that loops over observations run through
+contiguous memory. "Row" still means an observation and "column" a variable, as in the data.
 """
 
 from collections.abc import Iterator

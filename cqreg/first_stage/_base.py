@@ -119,7 +119,7 @@ def interpolation_weights(nodes: Array, values: Array) -> tuple[Array, Array, Ar
 
 
 def spread_over_nodes(m: int, low: Array, high: Array, share: Array) -> Array:
-    """Interpolation weights as a matrix, one line a node."""
+    """Interpolation weights as a matrix, with the nodes on its first axis."""
     matrix, rows = np.zeros((m, len(share))), np.arange(len(share))
     matrix[low, rows], matrix[high, rows] = 1 - share, share
     return matrix

@@ -97,8 +97,8 @@ class Controls:
 
     def influence(self, loadings: Sequence[ByRows]) -> ByRows:
         """Each row's part in the error of a weighted sum of the controls' values."""
-        lines = zip(self.fits, self.data, self.vhat, loadings, strict=True)
-        parts = [fit.influence(data, self.weights, vhat, own) for fit, data, vhat, own in lines]
+        stages = zip(self.fits, self.data, self.vhat, loadings, strict=True)
+        parts = [fit.influence(data, self.weights, vhat, own) for fit, data, vhat, own in stages]
         return lambda block: np.sum([part(block) for part in parts], axis=0)
 
 
@@ -225,10 +225,10 @@ class ControlledDesign:
         assert self.terms is not None
         assert self.stage.controls is not None
         vhat, slopes = self.stage.controls.vhat, []
-        for k, line in enumerate(vhat):
+        for k, control in enumerate(vhat):
             # A step of some size averages over the jumps of a term such as I(vrank > 0.5).
             step = np.zeros((len(vhat), 1))
-            step[k] = 0.02 * line.std()
+            step[k] = 0.02 * control.std()
             rise = np.subtract(self.terms.rebuild(vhat + step), self.terms.rebuild(vhat - step))
             slopes.append(rise / (2 * step[k]))
         return slopes

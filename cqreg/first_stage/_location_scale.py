@@ -190,8 +190,8 @@ class LocalLinear(_Standardising):
         total, *sums = PairKernel(places[None], np.array([width])).sums(moments)
         place, square, rank, product = np.array(sums) / total
         variance = square - place**2
-        lone = variance < 1e-6 * width**2 + 1e-12 * square
-        slope = (product - rank * place) / np.where(lone, np.inf, variance)
+        isolated = variance < 1e-6 * width**2 + 1e-12 * square
+        slope = (product - rank * place) / np.where(isolated, np.inf, variance)
         smooth = np.sort(np.clip(rank + slope * (places - place), 0, 1))
         bound = start.bound if start else control_bound(weights)
         return _SmoothedLawFit(spread, bound, width, places, smooth)

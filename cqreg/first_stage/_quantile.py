@@ -98,9 +98,9 @@ class RankFit(ControlFit):
     def control(self, regressors: Array, endogenous: Array) -> Array:
         vhat, m = np.empty(len(endogenous)), len(self.levels)
         if self.options.rule == "interpolate":
-            lines, ruler = self.coefficients.T.copy(), (self.nodes, self.tie, tail_reach(m))
+            planes, ruler = self.coefficients.T.copy(), (self.nodes, self.tie, tail_reach(m))
             rows, d = np.ascontiguousarray(regressors), np.ascontiguousarray(endogenous)
-            interpolate(lines, rows, d, *ruler, self.bound, np.empty(m), vhat)
+            interpolate(planes, rows, d, *ruler, self.bound, np.empty(m), vhat)
             return vhat
         for block in blocks(len(endogenous), 2 * m):
             fits, d = self.coefficients @ regressors[:, block], endogenous[block]

@@ -38,7 +38,7 @@ class Rule(Protocol):
 class Curve:
     """Polynomials in a transform of one variable, on the pieces between `breaks`.
 
-    Each piece has a line of `coefficients`, from the constant up, for the variable less its
+    `coefficients` is (pieces, degree + 1), from the constant up, for the variable less its
     origin and over its scale. Outside `low` and `high` the curve is unknown, and gives NaN.
     """
 
@@ -123,7 +123,7 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Written:
-    """A factor that the formula computes. Its `dummies` have a line for each of the `levels`."""
+    """A factor that the formula computes. Its `dummies` give each of the `levels` its coding."""
 
     dummies: GuardedEncoder
     levels: pd.Categorical

@@ -1,6 +1,6 @@
 """Turn the factors that a formula computes, such as ``C(age // 10)``, into derived columns.
 
-Marginal effects can then set such a factor's level, and hold it while its variable moves.
+Marginal effects can then set such a factor's level, and hold it while its variable changes.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ def as_columns(
 def reading_columns(
     encoder: Encoder, factors: Iterable[Factor], columns: Columns
 ) -> Encoder | None:
-    """The same lines, with each of the factors read from the column named by its label."""
+    """The same regressors, with each of the factors read from the column named by its label."""
     return encoder.with_factors({factor: _reading(factor) for factor in factors}, columns)
 
 

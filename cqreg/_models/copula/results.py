@@ -136,7 +136,7 @@ class QRegSelResults(ByQuantile, WithProbit):
             self._unions[alpha] = np.where(blank, np.nan, low), np.where(blank, np.nan, high)
         low, high = self._unions[alpha]
         if part.quantiles and set(part.names) <= set(whole.names):
-            at = np.ix_(list(map(self._line_of, part.quantiles)), self._positions(part.names))
+            at = np.ix_(list(map(self._position_of, part.quantiles)), self._positions(part.names))
             if np.array_equal(part.values, whole.values[at], equal_nan=True):
                 return low[at], high[at]
         raise CQRegError("method='union' is for qregsel's own coefficients. Use method='normal'.")
@@ -151,8 +151,8 @@ class QRegSelResults(ByQuantile, WithProbit):
     def _common(self) -> Estimates:
         """The probit's coefficients and rho, which every identified quantile repeats."""
         everything, first = self._record.estimates, self._record.n_reported
-        line = int(np.isfinite(everything.values[:, -1]).argmax())
-        common = everything.take(range(first, len(everything.names)), [line])
+        position = int(np.isfinite(everything.values[:, -1]).argmax())
+        common = everything.take(range(first, len(everything.names)), [position])
         caveats = tuple(each for each in common.caveats if each.q is None)
         return replace(common, quantiles=None, many=False, caveats=caveats)
 

@@ -202,9 +202,9 @@ class Equation:
             raise Unidentified(NOT_MOVED_HERE)
         return np.asarray(np.linalg.inv(jacobian))
 
-    def error(self, line: Array, q: float) -> float:
-        """The standard error, without clusters, that goes with a line of the bread."""
-        return float(np.sqrt(q * (1 - q)) * np.linalg.norm(line @ self.moments * self.weights))
+    def error(self, loadings: Array, q: float) -> float:
+        """The standard error, without clusters, of the estimate that loads so on the moments."""
+        return float(np.sqrt(q * (1 - q)) * np.linalg.norm(loadings @ self.moments * self.weights))
 
 
 @dataclass(frozen=True)

@@ -152,12 +152,12 @@ class IVEstimate:
         """Whether the ramp is too wide for the errors to be those of a quantile's estimate."""
         return bool(self.smoothing and self.width > _WIDE * self.smoothing.usual)
 
-    def pulls(self, weighted_exogenous: Array, block: slice) -> Array:
+    def sensitivity(self, weighted_exogenous: Array, block: slice) -> Array:
         """How far the coefficients move with the score of each row in a block."""
         assert self.bread is not None
         assert self.rows is not None
-        pulls: Array = self.bread @ weighted_exogenous * self.rows[block]
-        return pulls
+        sensitivity: Array = self.bread @ weighted_exogenous * self.rows[block]
+        return sensitivity
 
 
 @dataclass(frozen=True)
@@ -218,9 +218,9 @@ class Estimator:
         if not clear.any():
             raise Unidentified(COLLAPSED)
         weights = self.weights * (clear & np.isfinite(margin))
-        line = selector.gradient(fit.plane, weights) @ fit.bread
-        pulls = line @ self.variables.exogenous * self.weights * fit.rows
-        error = np.sqrt(fit.q * (1 - fit.q)) * np.linalg.norm(pulls)
+        loadings = selector.gradient(fit.plane, weights) @ fit.bread
+        sensitivity = loadings @ self.variables.exogenous * self.weights * fit.rows
+        error = np.sqrt(fit.q * (1 - fit.q)) * np.linalg.norm(sensitivity)
         clearance = float(margin[weights > 0] @ weights[weights > 0] / error) if error else np.inf
         return replace(
             fit, pct_clear=selector.sample.percent(clear, among=fit.rows), clearance=clearance
@@ -273,7 +273,7 @@ def _completed(fit: IVEstimate, equation: Equation, theta: Array, densities: Arr
 
 @dataclass(frozen=True)
 class Replication:
-    """Maps row weights to coefficients, a line for each of some identified fits, on their rows."""
+    """Maps row weights to (Q, k) coefficients: some identified fits again, on their rows."""
 
     variables: Variables
     fits: Sequence[IVEstimate]
@@ -281,13 +281,13 @@ class Replication:
     def __call__(self, weights: Array) -> Array:
         draw = np.full((len(self.fits), self.variables.width), np.nan)
         shared = None if self.variables.limits else Equation.of(self.variables, weights)
-        for line, fit in zip(draw, self.fits, strict=True):
+        for params, fit in zip(draw, self.fits, strict=True):
             assert fit.plane is not None
             assert fit.rows is not None
             with suppress(Unidentified):
                 equation = shared or Equation.of(self.variables, weights * fit.rows)
                 plane = equation.plane(_refit(equation, fit, equation.theta(fit.coefficients)))
-                line[:] = comparable(plane.coefficients, plane.null, fit.plane.null)
+                params[:] = comparable(plane.coefficients, plane.null, fit.plane.null)
         return draw
 
 

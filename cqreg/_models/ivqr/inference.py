@@ -43,9 +43,9 @@ def covariance(
 ) -> Array:
     """Of (β, α) across some identified quantiles."""
 
-    def pulls(block: slice) -> Array:
+    def sensitivity(block: slice) -> Array:
         columns = variables.exogenous[:, block] * weights[block]
-        return np.vstack([fit.pulls(columns, block) for fit in fits])
+        return np.vstack([fit.sensitivity(columns, block) for fit in fits])
 
     def below(block: slice) -> Array:
         return np.array([_below(variables, fit, block) for fit in fits])
@@ -53,7 +53,7 @@ def covariance(
     if clusters is None and any(fit.wide for fit in fits):
         clusters = np.arange(len(weights))  # A wide ramp's scores have no known variance.
     quantiles = np.array([fit.q for fit in fits])
-    return quantile_sandwich(quantiles, pulls, below, None, len(weights), clusters)
+    return quantile_sandwich(quantiles, sensitivity, below, None, len(weights), clusters)
 
 
 def _below(variables: Variables, fit: IVEstimate, block: slice) -> Array:
@@ -92,20 +92,20 @@ def conditional_strengths(equation: Equation, clusters: Positions | None) -> Arr
 
 @dataclass(frozen=True)
 class Departure:
-    """`values` that are zero under a hypothesis, with an error of Σ `pulls` (q - `below`)."""
+    """`values` that are zero under a hypothesis, with the influence `sensitivity` (q - `below`)."""
 
     q: float
     values: Array
-    pulls: Array
+    sensitivity: Array
     below: Array
 
     @classmethod
     def of(
-        cls, equation: Equation, q: float, values: Array, lines: Array, below: Array
+        cls, equation: Equation, q: float, values: Array, unweighted: Array, below: Array
     ) -> Departure:
-        """From `lines` of unweighted pulls, and `below`, on the equation's rows alone."""
-        whole = np.zeros((len(lines) + 1, len(equation.rows)))
-        whole[:, equation.rows] = np.vstack([lines * equation.weights, below])
+        """From the `unweighted` sensitivity, and `below`, on the equation's rows alone."""
+        whole = np.zeros((len(unweighted) + 1, len(equation.rows)))
+        whole[:, equation.rows] = np.vstack([unweighted * equation.weights, below])
         return cls(q, values, whole[:-1], whole[-1])
 
 
@@ -113,10 +113,10 @@ def from_exogeneity(equation: Equation, q: float, coefficients: Array) -> Depart
     """α less that of ordinary quantile regression on the same rows, as in Hausman's test."""
     theta, ordinary, rank = equation.theta(coefficients), equation.ordinary(q), equation.rank
     regressors = np.vstack([equation.basis[:rank], equation.d])
-    lines = equation.bread(equation.densities_at(theta))[rank:] @ equation.moments
-    lines -= equation.bread(equation.densities_at(ordinary), regressors)[rank:] @ regressors
+    loadings = equation.bread(equation.densities_at(theta))[rank:] @ equation.moments
+    loadings -= equation.bread(equation.densities_at(ordinary), regressors)[rank:] @ regressors
     below = share_below(equation.residuals(theta), equation.variables.rounding)
-    return Departure.of(equation, q, (theta - ordinary)[rank:], lines, below)
+    return Departure.of(equation, q, (theta - ordinary)[rank:], loadings, below)
 
 
 def from_exclusion(equation: Equation, q: float, coefficients: Array) -> Departure:
@@ -128,22 +128,22 @@ def from_exclusion(equation: Equation, q: float, coefficients: Array) -> Departu
     used = (equation.moments[rank:] * equation.weights) @ basis[rank:].T
     surplus = null_space(used).T @ basis[rank:]
     densities = equation.densities_at(theta)
-    lines = (
+    loadings = (
         surplus
         - equation.jacobian(densities, surplus) @ equation.bread(densities) @ equation.moments
     )
     below = share_below(equation.residuals(theta), equation.variables.rounding)
-    return Departure.of(equation, q, lines @ (equation.weights * (q - below)), lines, below)
+    return Departure.of(equation, q, loadings @ (equation.weights * (q - below)), loadings, below)
 
 
 def jointly(departures: Sequence[Departure], clusters: Positions | None) -> Estimates:
     """The departures at several quantiles, with their covariance."""
     values = np.concatenate([each.values for each in departures])
     levels = np.concatenate([np.full(len(each.values), each.q) for each in departures])
-    pulls = np.vstack([each.pulls for each in departures])
+    sensitivity = np.vstack([each.sensitivity for each in departures])
     below = np.vstack([each.below for each in departures for _ in each.values])
     spread = quantile_sandwich(
-        levels, as_rows(pulls), as_rows(below), None, pulls.shape[1], clusters
+        levels, as_rows(sensitivity), as_rows(below), None, sensitivity.shape[1], clusters
     )
     names = tuple(map(str, range(len(values))))
     return Estimates(names, values[None], analytic=spread, freedom=freedom_of(clusters))

@@ -53,15 +53,15 @@ _ROBUST = f"{1 - _LEVEL:.0%} weak-instrument-robust set"
 
 @dataclass(frozen=True)
 class RowsFitted(Extra):
-    """A line for each quantile, which marks the rows that were fitted or tried last."""
+    """(Q, n): at each quantile, the rows that were fitted or tried last."""
 
     rows: Mask
 
-    def at(self, line: int) -> RowsFitted:
-        return RowsFitted(self.rows[[line]])
+    def at(self, position: int) -> RowsFitted:
+        return RowsFitted(self.rows[[position]])
 
 
-store("rows_fitted", Fields(RowsFitted, rows=Numbers("lines", "rows", codes="b")))
+store("rows_fitted", Fields(RowsFitted, rows=Numbers("quantiles", "rows", codes="b")))
 
 
 def solve(
@@ -86,8 +86,8 @@ def solve(
         ordered: Array = whole[np.ix_(places.ravel(), places.ravel())]
         return ordered
 
-    lines = [fit.plane.params if fit.plane else np.full(width, np.nan) for fit in fits]
-    values = arrangement.for_design(np.array(lines))
+    params = [fit.plane.params if fit.plane else np.full(width, np.nan) for fit in fits]
+    values = arrangement.for_design(np.array(params))
     rows = np.array([none if fit.rows is None else fit.rows for fit in fits])
     solution = Solution(
         "Censored IV quantile regression" if design.limits else "IV quantile regression (IVQR)",
@@ -129,21 +129,21 @@ def _facts(fits: Sequence[IVEstimate], estimator: Estimator) -> Iterator[tuple[s
 
 
 def _diagnostics(fit: IVEstimate, f_stat: float, estimator: Estimator) -> dict[str, str | float]:
-    line: dict[str, str | float] = {"status": fit.status}
+    found: dict[str, str | float] = {"status": fit.status}
     rows = np.zeros(len(estimator.weights), bool) if fit.rows is None else fit.rows
     if estimator.variables.limits:
-        line["pct_j0"], line["pct_above"] = fit.pct_likely, fit.pct_clear
-        line["pct_j1"] = 100 * float(estimator.weights @ rows / estimator.weights.sum())
-    line["n_selected"], line["f_stat"] = int(np.count_nonzero(rows)), f_stat
-    line["objective"] = estimator.objective(fit)
+        found["pct_j0"], found["pct_above"] = fit.pct_likely, fit.pct_clear
+        found["pct_j1"] = 100 * float(estimator.weights @ rows / estimator.weights.sum())
+    found["n_selected"], found["f_stat"] = int(np.count_nonzero(rows)), f_stat
+    found["objective"] = estimator.objective(fit)
     if estimator.recipe.smoothed:
-        return {**line, "bandwidth": fit.width}
-    return {**line, "n_roots": len(fit.other_roots) + 1 if fit.plane else 0}
+        return {**found, "bandwidth": fit.width}
+    return {**found, "n_roots": len(fit.other_roots) + 1 if fit.plane else 0}
 
 
 @dataclass(frozen=True)
 class FittedMoments:
-    """The estimates `values`, in the design's order, and the `rows` behind each line of them."""
+    """The (Q, k) estimates `values`, in the design's order, and the `rows` fitted at each."""
 
     arrangement: Arrangement
     quantiles: Quantiles
@@ -166,7 +166,7 @@ class FittedMoments:
             )
         found = dict.fromkeys(map(float, self.quantiles.levels), Inversion.of_everything())
         with serial_blas():
-            for q, equation, coefficients in self._lines():
+            for q, equation, coefficients in self._by_quantile():
                 with suppress(Unidentified):
                     test = RankScoreTest(equation, q, self.clusters)
                     found[q] = test.invert(alpha, coefficients)
@@ -188,7 +188,7 @@ class FittedMoments:
     ) -> HypothesisTest:
         departures = []
         with serial_blas():
-            for q, equation, coefficients in self._lines():
+            for q, equation, coefficients in self._by_quantile():
                 with suppress(Unidentified):
                     departures += (
                         [] if coefficients is None else [departure(equation, q, coefficients)]
@@ -199,7 +199,7 @@ class FittedMoments:
                 )
             return hypotheses.joint_zero(inference.jointly(departures, self.clusters), null)
 
-    def _lines(self) -> Iterator[tuple[float, Equation, Array | None]]:
+    def _by_quantile(self) -> Iterator[tuple[float, Equation, Array | None]]:
         """The quantiles that have an equation, each with its (β, α) if those are identified."""
         arrangement = self.arrangement
         estimator = Estimator(arrangement.variables, arrangement.weights, Recipe())

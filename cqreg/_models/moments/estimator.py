@@ -164,15 +164,15 @@ class Moments:
         Both are (Q, k). The move is a Newton step, which is near zero if the model is right.
         """
         regression, nobs = self.regression, len(self.problem.outcome)
-        x, moves, errors = regression.inverse @ regression.basis, [], []
+        x, shifts, errors = regression.inverse @ regression.basis, [], []
         summing = regression.summing(clusters, nobs)
         for j, point in enumerate(self.points):
             scores = self.scales * self.quantile_scores(j) - point * self.scale_errors
             scores -= self.residuals
             sums = summing(each * scores for each in x)
-            moves.append(sums.sum(axis=1))
+            shifts.append(sums.sum(axis=1))
             errors.append(sums.std(axis=1) * np.sqrt(sums.shape[1]))
-        return np.array(moves), np.array(errors)
+        return np.array(shifts), np.array(errors)
 
 
 @dataclass(frozen=True)

@@ -90,14 +90,14 @@ def on_misfit(
     moments: Moments, groups: ShortGroups | None, names: Array, clusters: Positions | None
 ) -> Iterator[Note]:
     """Short groups move the slopes under a right model too, by about their uncorrected bias."""
-    moves, errors = moments.misfit(clusters)
-    excess = np.abs(moves)
+    shifts, errors = moments.misfit(clusters)
+    excess = np.abs(shifts)
     if groups:
         sizes = np.outer(np.maximum(np.abs(moments.points), _NEAR_CENTRE), np.abs(groups.scale))
         excess -= _PLAIN * sizes / (groups.effective_size - 1)
     # With few clusters the standard errors are noisy themselves.
     count = len(moments.scales) if clusters is None else clusters.max() + 1
-    critical = -stdtrit(count - 1, _LEVEL / 2 / moves.size)
+    critical = -stdtrit(count - 1, _LEVEL / 2 / shifts.size)
     beyond = (excess > critical * errors) & (names != INTERCEPT)
     for q, wrong in zip(moments.problem.quantiles, beyond, strict=True):
         if wrong.any():

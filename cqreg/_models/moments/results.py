@@ -41,9 +41,11 @@ class MMQRegResults(WithEffects):
         record, k = self._record, self._record.n_reported
         own = record.estimates.take(range(k, 3 * k), [0])
         # What one row or cluster decides has no standard error here either.
-        lone = tuple(np.kron(np.eye(2), each[:, :k]) for each in record.estimates.lone[:1])
+        high_leverage = tuple(
+            np.kron(np.eye(2), each[:, :k]) for each in record.estimates.high_leverage[:1]
+        )
         caveats = tuple(caveat for caveat in own.caveats if caveat.q is None)
-        own = replace(own, quantiles=None, many=False, lone=lone, caveats=caveats)
+        own = replace(own, quantiles=None, many=False, high_leverage=high_leverage, caveats=caveats)
         facts = tuple(fact for fact in record.facts if fact[0] in ("Outcome", "Inference"))
         return EstimateTable(own, "Location and scale", facts, sample=sample_statistics(record))
 

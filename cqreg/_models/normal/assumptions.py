@@ -83,11 +83,11 @@ def statistic(
     return Statistic(float(total @ total), len(total))
 
 
-def _with_heavy_tails(moments: Moments, line: int, weights: Array) -> Array:
+def _with_heavy_tails(moments: Moments, moment: int, weights: Array) -> Array:
     """Koenker's studentising of the squared residual, lest kurtosis pass for heteroskedasticity."""
     covariance = moments.covariance.copy()
-    ratio = weights**2 @ moments.residuals[line] ** 2 / (weights**2 @ covariance[line, line])
-    covariance[line, line] *= max(ratio, 1.0)
+    ratio = weights**2 @ moments.residuals[moment] ** 2 / (weights**2 @ covariance[moment, moment])
+    covariance[moment, moment] *= max(ratio, 1.0)
     return covariance
 
 
@@ -105,7 +105,7 @@ def _within_clusters(parts: Array, clusters: Positions) -> Array:
     centred = parts - parts.mean(axis=1, keepdims=True)
     products: Array = -centred @ centred.T
     for sign, grouping in zip((1, 1, -1), groupings(clusters), strict=False):
-        sums = np.array([np.bincount(grouping, line) for line in centred])
+        sums = np.array([np.bincount(grouping, moment) for moment in centred])
         products += sign * sums @ sums.T
     return products
 

@@ -116,7 +116,7 @@ def _two_step(problem: HeckmanProblem, weights: Array) -> LikelihoodEstimate:
     influence = passed @ first @ (selectors * (weights * scores))
     influence[: len(x), selected] += bread @ (x * (w * residuals))
 
-    # Put the Mills coefficient last, after two lines for σ and ρ.
+    # Put the Mills coefficient last, after two places for σ and ρ.
     p, size = len(x) - 1, len(passed)
     arrange = np.insert(
         np.eye(size)[[*range(p), *range(p + 1, size), p]], [size - 1] * 2, 0, axis=0

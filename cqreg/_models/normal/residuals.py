@@ -242,8 +242,8 @@ class SelectedErrors:
 
 
 def _hermite(values: Array, order: int) -> Array:
-    lines: Array = hermite_e.hermevander(values, order).T
-    return lines
+    polynomials: Array = hermite_e.hermevander(values, order).T
+    return polynomials
 
 
 def _tail_means(edge: Array, order: int) -> Array:

@@ -24,7 +24,7 @@ from cqreg._support.arrays import Array
 class TobitProblem:
     """`side` is 1 at the left limit, -1 at the right and 0 between.
 
-    `y` is the outcome less its least-squares fit `shift`, in units of `unit`; each line of `d`
+    `y` is the outcome less its least-squares fit `shift`, in units of `unit`; each variable in `d`
     is an endogenous variable less its own, in units of `d_units`.
     """
 

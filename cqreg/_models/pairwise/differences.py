@@ -39,10 +39,10 @@ class Matching:
 class Pairs:
     """The rows `used`, with weights t, and regressors x that are centred and whitened.
 
-    With Δ for row i less row j, `pulls` is a_i = Σ_j K t_i t_j Δx, and `bread` takes a sum in x
-    to coefficients in the data's units: it is the inverse of S = Σ_{i<j} K t_i t_j Δx Δx'.
-    Its line is NaN for a regressor that depends on the others among these rows, and `null` has
-    the combinations of regressors that are constant there.
+    With Δ for row i less row j, `differenced` is a_i = Σ_j K t_i t_j Δx, and `bread` takes a sum in
+    x to coefficients in the data's units: it is the inverse of S = Σ_{i<j} K t_i t_j Δx Δx'. It is
+    NaN for a regressor that depends on the others among these rows, and `null` has the combinations
+    of regressors that are constant there.
 
     With instruments, `x` has the regressors' fits on them, by the same regression on pairs.
     """
@@ -51,7 +51,7 @@ class Pairs:
     used: Mask
     weights: Array
     x: Array
-    pulls: Array
+    differenced: Array
     bread: Array
     null: Array
 
@@ -78,20 +78,20 @@ class Pairs:
         if instruments is not None:
             z = Whitened.of(np.vstack([np.ones(count), instruments[:, used]]), t)[0].rows[1:]
         sums = kernel.sums(np.vstack([t, t * z]))
-        pulls = t * (z * sums[0] - sums[1:])
+        differenced = t * (z * sums[0] - sums[1:])
         if instruments is not None:
-            slopes = np.linalg.lstsq(pulls @ z.T, pulls @ x.T, rcond=1e-10)[0].T
-            x, pulls = slopes @ z, slopes @ pulls
-        products = pulls @ x.T
+            slopes = np.linalg.lstsq(differenced @ z.T, differenced @ x.T, rcond=1e-10)[0].T
+            x, differenced = slopes @ z, slopes @ differenced
+        products = differenced @ x.T
         if np.abs(np.linalg.eigvalsh(products)).min() < 1e-10 * abs(t @ sums[0]):
             raise Unidentified(NO_VARIATION)
         bread = np.full((len(regressors), len(x)), np.nan)
         bread[factor.kept[1:]] = whitened.inverse[1:, 1:] @ np.linalg.inv(products)
-        return cls(kernel, used, t, x, pulls, bread, factor.null[:, 1:])
+        return cls(kernel, used, t, x, differenced, bread, factor.null[:, 1:])
 
     def regress(self, outcome: Array) -> Array:
         values = outcome[self.used]
-        coefficients: Array = self.bread @ (self.pulls @ (values - values.mean()))
+        coefficients: Array = self.bread @ (self.differenced @ (values - values.mean()))
         return coefficients
 
     def spread(self, sums: Array) -> Array:

@@ -64,17 +64,17 @@ class Guide:
         )
         return local
 
-    def pulls(self, effects: Array, local: Array, design: Design) -> Array:
+    def sensitivity(self, effects: Array, local: Array, design: Design) -> Array:
         """From the `effects` of the local fits on the slopes to those of the rows' scores.
 
         The paper's variance lets each row act on its own fit alone, which holds only in the limit
         of narrow windows. Here a row acts on every fit whose window holds it.
         """
-        rows, pulls = self.rows, np.zeros(effects.shape)
+        rows, sensitivity = self.rows, np.zeros(effects.shape)
         densities = self._densities(local[rows], design)
         weights = self.pilot.weights[rows] * densities
-        pulls[:, rows] = self.smoother.transposed(effects[:, rows], weights) / densities
-        return pulls
+        sensitivity[:, rows] = self.smoother.transposed(effects[:, rows], weights) / densities
+        return sensitivity
 
     def _densities(self, local: Array, design: Design) -> Array:
         """At each row's quantile: a wide kernel gives their pattern, and a narrow one the level."""

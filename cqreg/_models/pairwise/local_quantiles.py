@@ -85,7 +85,9 @@ class BlundellPowellProblem:
 
     def doubtful(self, q: float) -> bool:
         """For a quantile that does not need a pilot: whether it may be biased without one."""
-        dummies = sum(np.isin(line, (line.min(), line.max())).all() for line in self.variables)
+        dummies = sum(
+            np.isin(column, (column.min(), column.max())).all() for column in self.variables
+        )
         return self._dimension - int(dummies) >= 3 and self._pilot(q).advisable(self.design.limits)
 
     def guided(
@@ -113,8 +115,8 @@ class BlundellPowellProblem:
         assert self.smoother is not None
         weights = self.controls.weights
         fits = self.smoother.quantiles(self.outcome, np.array(quantiles), weights, n_jobs)
-        lines = zip_longest(quantiles, fits, spreads)
-        return [self._unguided(q, local, spread) for q, local, spread in lines]
+        by_quantile = zip_longest(quantiles, fits, spreads)
+        return [self._unguided(q, local, spread) for q, local, spread in by_quantile]
 
     def replicate(self, fits: Sequence[PairwiseQuantile], weights: Array) -> Array:
         """Bandwidths and unguided fits' spreads stay the full sample's. A pilot is fitted again."""
@@ -122,16 +124,16 @@ class BlundellPowellProblem:
         plain = [fit for fit in fits if fit.guide is None]
         again = iter(problem.unguided([f.q for f in plain], 1, [f.spread for f in plain]))
         draws = [problem._again(fit.q, fit.guide) if fit.guide else next(again) for fit in fits]
-        lines = zip(draws, fits, strict=True)
-        return np.array([comparable(draw.params, draw.null, fit.null) for draw, fit in lines])
+        pairs = zip(draws, fits, strict=True)
+        return np.array([comparable(draw.params, draw.null, fit.null) for draw, fit in pairs])
 
-    def pulls(self, fit: PairwiseQuantile) -> Array:
+    def sensitivity(self, fit: PairwiseQuantile) -> Array:
         """How far the slopes move with each row's quantile score."""
         assert fit.pairs is not None
-        effects = fit.pairs.spread(fit.pairs.pulls)
+        effects = fit.pairs.spread(fit.pairs.differenced)
         if fit.guide is None:
             return effects / fit.density
-        return fit.guide.pulls(effects, fit.local, self.design)
+        return fit.guide.sensitivity(effects, fit.local, self.design)
 
     @cached_property
     def _dimension(self) -> int:
@@ -199,11 +201,11 @@ def blundell_powell_covariance(
     clusters: Positions | None,
 ) -> Array:
     """The variance of section 3, with the residual difference that (3.21) leaves out."""
-    pulls, loadings, controls = [], [], range(len(problem.controls.vhat))
+    sensitivity, loadings, controls = [], [], range(len(problem.controls.vhat))
     for fit in fits:
         assert fit.pairs is not None
         residuals = fit.local - np.nan_to_num(fit.params) @ problem.regressors
-        pulls.append(problem.pulls(fit))
+        sensitivity.append(problem.sensitivity(fit))
         loadings.append([np.nan_to_num(fit.pairs.residual_sums(residuals, k)) for k in controls])
     rounding = 1e-9 * weighted.robust_deviation(problem.outcome)
     below = np.array([share_below(problem.outcome - fit.local, rounding) for fit in fits])
@@ -211,5 +213,5 @@ def blundell_powell_covariance(
         [as_rows(np.vstack(g)) for g in zip(*loadings, strict=True)]
     )
     quantiles = np.array([fit.q for fit in fits])
-    stacked, n = as_rows(np.vstack(pulls)), len(problem.outcome)
+    stacked, n = as_rows(np.vstack(sensitivity)), len(problem.outcome)
     return quantile_sandwich(quantiles, stacked, as_rows(below), first_stage, n, clusters)

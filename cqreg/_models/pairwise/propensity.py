@@ -100,9 +100,11 @@ def series(rows: Array, variables: Array, selected: Mask, weights: Array) -> Arr
 
 
 def _candidates(variables: Array, strengths: Array) -> Positions:
-    """Each line lists three variables to multiply, with -1 for none."""
+    """(products, 3): the three variables to multiply, with -1 for none."""
     graded = [
-        k for k, line in enumerate(variables) if np.any((line.min() < line) & (line < line.max()))
+        k
+        for k, column in enumerate(variables)
+        if np.any((column.min() < column) & (column < column.max()))
     ]
     strongest = np.sort(np.argsort(-strengths)[:_MOST_MULTIPLIED])
     powers = [(k, k, last) for k in graded for last in (-1, k)]
@@ -118,7 +120,7 @@ def _score_tests(
     sums, sizes = np.zeros((2, len(factors)))
     overlaps = np.zeros((len(rows), len(factors)))
     for block in blocks(len(index), len(factors)):
-        first, second, third = (padded[line, block] for line in factors.T)
+        first, second, third = (padded[factor, block] for factor in factors.T)
         terms = first * second * third
         sums += terms @ scores[block]
         sizes += terms**2 @ bends[block]

@@ -87,5 +87,5 @@ def _bias_left(
         )
     except Unidentified:
         return 0.0
-    errors = np.linalg.norm(noisy.pairs.spread(noisy.pairs.pulls), axis=1)
+    errors = np.linalg.norm(noisy.pairs.spread(noisy.pairs.differenced), axis=1)
     return float(np.nan_to_num(np.abs(noisy.params - exact.params) / errors).max())

@@ -78,7 +78,7 @@ class ScaleShape:
         if not tested.any():
             return Contrast(np.empty(0), np.empty((0, len(self.selected))))
         fit = self._fit(terms[kept], outcome)
-        total = fit.influence(fit.pairs.spread(fit.pairs.pulls) * influence)
+        total = fit.influence(fit.pairs.spread(fit.pairs.differenced) * influence)
         tested &= np.isfinite(fit.params)
         return Contrast(fit.params[tested], total[tested])
 

@@ -258,7 +258,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             advice = describe.identification_advice(self._design, None)
             raise NotIdentifiedError(f"The model is {reason}. {advice}") from None
         used, windows = int(fit.pairs.used.sum()), problem.selectors
-        line: dict[str, str | float] = {
+        diagnostics: dict[str, str | float] = {
             "status": OK,
             "n_selected": used,
             "n_trimmed": self._design.nobs - used,
@@ -268,14 +268,14 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
         if isinstance(windows, Windows):
             widths.append(f"propensity {windows.bandwidth:.3g}")
         if estimator is not None:
-            line["bandwidth"] = estimator.smoother.windows.bandwidth
-            widths.append(f"local fits {line['bandwidth']:.3g}")
-        line["pair_bandwidth"] = fit.pairs.kernel.widths[0]
+            diagnostics["bandwidth"] = estimator.smoother.windows.bandwidth
+            widths.append(f"local fits {diagnostics['bandwidth']:.3g}")
+        diagnostics["pair_bandwidth"] = fit.pairs.kernel.widths[0]
         solution = Solution(
             title,
             self._names,
             fit.params[None],
-            [line],
+            [diagnostics],
             lambda: partial(problem.replicate, fit.pairs.null),
             lambda clusters: outer_sum(influence(fit, scale), whole.nobs, clusters),
             nulls=[fit.pairs.null],
@@ -284,7 +284,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             facts=[
                 ("Propensity", self._propensity_fact(choice)),
                 ("Bandwidths", "; ".join([*widths, pair_fact(fit.pairs, self._options.kernel)])),
-                ("Trimmed", f"{line['n_trimmed']:,} of the selected rows"),
+                ("Trimmed", f"{diagnostics['n_trimmed']:,} of the selected rows"),
             ],
         )
         return solution, fit, scale

@@ -28,7 +28,13 @@ from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.powell import powell, powell_again
 from cqreg._models.quantile.refit import Draw, Fill
 from cqreg._models.quantile.step_one import CompiledStepOne, StepOne, refit_step_one
-from cqreg._models.quantile.three_step import CLEAR_GAIN, Scale, Steps, take_steps, three_step
+from cqreg._models.quantile.three_step import (
+    CLEAR_GAIN,
+    Steps,
+    StoppingRule,
+    take_steps,
+    three_step,
+)
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.jit import deferred
 from cqreg._solvers.quantile import band
@@ -42,7 +48,7 @@ class CensoredIV:
 
     sample: CensoredSample
     steps: Steps
-    scale: Scale
+    stopping: StoppingRule
     selector: ControlTerms | None
     step_one: StepOne
     direct: bool
@@ -59,7 +65,7 @@ class CensoredIV:
     ) -> CensoredIV:
         given = selector is not None or sample.strict  # Stata leaves the limit out of step 1.
         step_one = StepOne.estimate(sample, selecting(selector, stage) if given else None, link)
-        return cls(sample, steps, Scale.of(sample), selector, step_one, direct)
+        return cls(sample, steps, StoppingRule.of(sample), selector, step_one, direct)
 
     def estimate(self, quantiles: Sequence[float] | Array) -> list[QuantileEstimate]:
         return list(self.each(quantiles, minds_crowd=True))
@@ -71,7 +77,7 @@ class CensoredIV:
         near = None
         for q in quantiles:
             fitter = Fitter(self.sample, self.step_one.probabilities, near)
-            task = fitter, q, self.steps, self.scale
+            task = fitter, q, self.steps, self.stopping
             estimate = powell(*task) if self.direct else three_step(*task, minds_crowd=minds_crowd)
             near = estimate.opening
             yield estimate
@@ -115,9 +121,9 @@ class _Repeat:
             old = self.estimates[k]
             fitter = Fitter(sample, probabilities, old.opening or old.plane)
             if full.direct:
-                draw.put(k, powell_again(fitter, old, full.steps, full.scale))
+                draw.put(k, powell_again(fitter, old, full.steps, full.stopping))
             else:
-                rule = full.steps, full.scale, self.least_gains[k]
+                rule = full.steps, full.stopping, self.least_gains[k]
                 reached, identified, _ = take_steps(fitter, old.q, *rule)
                 draw.put(k, reached.fit.plane if identified else None)
         return draw
@@ -139,7 +145,7 @@ class _Repeat:
         reports: Array,
         left: Mask,
     ) -> None:
-        task = (self.quantiles, self.least_gains, self.starts, self.full.steps, self.full.scale)
+        task = (self.quantiles, self.least_gains, self.starts, self.full.steps, self.full.stopping)
         _replicate(stage, step_one, self.setting, *task, drawn, reports, left)
 
 
@@ -152,7 +158,7 @@ def _replicate(
     least_gains: Array,
     starts: Array,
     steps: Steps,
-    scale: Scale,
+    stopping: StoppingRule,
     drawn: Array,
     reports: Array,
     left: Mask,
@@ -166,7 +172,9 @@ def _replicate(
         for k in range(len(quantiles) if staged and selected else 0):
             copy(starts[k], fitter.start)
             band.shift_start(quantiles, k, fitter.start, moved)
-            reached, identified, _ = take_steps(fitter, quantiles[k], steps, scale, least_gains[k])  # type: ignore[arg-type]
+            reached, identified, _ = take_steps(
+                fitter, quantiles[k], steps, stopping, least_gains[k]
+            )  # type: ignore[arg-type]
             left[b, k], fitter.gave_up[0] = fitter.gave_up[0], False
             band.note_move(fitter.start, moved, identified and not reached.fresh)
             report(reached.fit, identified, reports[b, k])  # type: ignore[arg-type]

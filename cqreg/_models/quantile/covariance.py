@@ -63,7 +63,7 @@ class _Linearised:
         residuals = self.sample.problem.outcome[block] - fit
         return self.weights(block) * density.kernel_weights(residuals, self.width, *room)
 
-    def pulls(self, block: slice, weights: Array) -> Array:
+    def sensitivity(self, block: slice, weights: Array) -> Array:
         pulled: Array = self.bread @ self.sample.problem.whitened.rows[:, block] * weights
         return pulled
 
@@ -77,8 +77,8 @@ def quantile_covariance(
     """Theorem 1 of the 2015 paper and theorem 5 of Wang's, across the identified quantiles."""
     fits, y = [_Linearised.of(sample, estimate) for estimate in estimates], sample.problem.outcome
 
-    def pulls(block: slice) -> Array:
-        return np.vstack([fit.pulls(block, fit.weights(block)) for fit in fits])
+    def sensitivity(block: slice) -> Array:
+        return np.vstack([fit.sensitivity(block, fit.weights(block)) for fit in fits])
 
     def below(block: slice) -> Array:
         return np.array([share_below(y[block] - fit.fit(block), sample.rounding) for fit in fits])
@@ -88,7 +88,7 @@ def quantile_covariance(
             tilts = (fit.coefficients[-len(slopes) :] @ slopes[:, block] for fit in fits)
             pairs = zip(fits, tilts, strict=True)
             return np.vstack(
-                [fit.pulls(block, -fit.densities(block) * tilt) for fit, tilt in pairs]
+                [fit.sensitivity(block, -fit.densities(block) * tilt) for fit, tilt in pairs]
             )
 
         return by_rows
@@ -101,7 +101,7 @@ def quantile_covariance(
         bread = np.vstack([fit.bread for fit in fits])
         meat = gram(sample.problem.whitened.rows, fits[0].weights(slice(None)) ** 2)
         return across_quantiles(quantiles, bread @ meat @ bread.T)
-    return quantile_sandwich(quantiles, pulls, below, first_stage, len(y), clusters)
+    return quantile_sandwich(quantiles, sensitivity, below, first_stage, len(y), clusters)
 
 
 def sparsity_covariance(

@@ -13,7 +13,7 @@ import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
 from cqreg._models.quantile.compiled.fitter import CompiledFitter
-from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample, Selection
+from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample, Subsample
 from cqreg._solvers.jit import compiled_as
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array
@@ -26,7 +26,7 @@ class Fit:
     sample: CensoredSample
     q: float
     status: str
-    selection: Selection | None
+    subsample: Subsample | None
     plane: Plane | None = None
     margin: Array | None = None
 
@@ -40,7 +40,7 @@ class Fit:
 
     @property
     def size(self) -> int:
-        return int(np.count_nonzero(self.selection.rows)) if self.selection else 0
+        return int(np.count_nonzero(self.subsample.rows)) if self.subsample else 0
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Fitter:
     opening: list[Fit] = field(default_factory=list)
 
     def fit_all(self, q: float) -> Fit:
-        return self._fit(q, Selection(self.sample.active, -np.inf), None)
+        return self._fit(q, Subsample(self.sample.active, -np.inf), None)
 
     def fit_likely(self, q: float, drop: float) -> Fit:
         """Fit the rows whose probability of being uncensored implies that quantile q is."""
@@ -71,19 +71,19 @@ class Fitter:
         above, below = self.sample.heights
         return min(q * above, (1 - q) * below)
 
-    def _select(self, margin: Array, drop: float, rounding: float) -> Selection | None:
+    def _select(self, margin: Array, drop: float, rounding: float) -> Subsample | None:
         try:
             return self.sample.select(margin, drop, rounding)
         except Unidentified:
             return None
 
-    def _fit(self, q: float, selection: Selection | None, start: Plane | None) -> Fit:
+    def _fit(self, q: float, subsample: Subsample | None, start: Plane | None) -> Fit:
         fit = Fit(self.sample, q, NO_ROWS, None)
-        if selection is not None:
+        if subsample is not None:
             try:
-                fit = Fit(self.sample, q, OK, selection, *self.sample.fit(selection.rows, q, start))
+                fit = Fit(self.sample, q, OK, subsample, *self.sample.fit(subsample.rows, q, start))
             except Unidentified as reason:
-                fit = Fit(self.sample, q, str(reason), selection)
+                fit = Fit(self.sample, q, str(reason), subsample)
         if len(self.opening) < 2:
             self.opening.append(fit)
         return fit

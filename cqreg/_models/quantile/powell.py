@@ -10,7 +10,7 @@ import numpy as np
 
 from cqreg._errors import OK, Unidentified
 from cqreg._models.quantile.fitter import Fitter
-from cqreg._models.quantile.three_step import Scale, Steps, beats, gain, three_step, verdict
+from cqreg._models.quantile.three_step import Steps, StoppingRule, beats, gain, three_step, verdict
 from cqreg._models.shared.censored import NO_GAIN, CensoredSample, QuantileEstimate
 from cqreg._solvers.quantile.problem import Plane
 from cqreg._support.arrays import Array
@@ -90,28 +90,28 @@ class _Search:
         return self.loss(plane), plane
 
 
-def powell(fitter: Fitter, q: float, steps: Steps, scale: Scale) -> QuantileEstimate:
+def powell(fitter: Fitter, q: float, steps: Steps, stopping: StoppingRule) -> QuantileEstimate:
     """Descend from the paper's fit and others; and from `auto`'s fit, if that is lower still."""
-    sample, paper = fitter.sample, three_step(fitter, q, steps._replace(auto=False), scale)
+    sample, paper = fitter.sample, three_step(fitter, q, steps._replace(auto=False), stopping)
     best = _descended(sample, paper, _other_starts(sample, paper), restarts=True)
     if steps.auto:
-        further = three_step(replace(fitter, opening=[]), q, steps, scale)
+        further = three_step(replace(fitter, opening=[]), q, steps, stopping)
         if beats(_objective(further), _objective(best)):
             best = _descended(sample, further, [], restarts=True)
     if not best.plane:
         return best
-    saved = gain(fitter.objective_at_limit(q), _objective(best), scale.rows)
+    saved = gain(fitter.objective_at_limit(q), _objective(best), stopping.rows)
     if steps.auto and not saved:
         return QuantileEstimate(q, NO_GAIN, diagnostics=paper.diagnostics)
     return replace(best, status=verdict(saved), gain=saved, shortfall=0.0, fresh=False)
 
 
 def powell_again(
-    fitter: Fitter, full: QuantileEstimate, steps: Steps, scale: Scale
+    fitter: Fitter, full: QuantileEstimate, steps: Steps, stopping: StoppingRule
 ) -> Plane | None:
     """A replication starts from the full sample's fit. That has many starts of its own."""
     assert full.plane is not None
-    start = three_step(fitter, full.q, steps, scale)
+    start = three_step(fitter, full.q, steps, stopping)
     return _descended(fitter.sample, start, [full.plane], restarts=False).plane
 
 

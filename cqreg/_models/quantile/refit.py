@@ -22,7 +22,7 @@ from cqreg.first_stage._controls import ControlledDesign, Stage
 
 _NULL_ROUNDING = 1e-8
 
-# For each line of weights and each quantile, it writes a report as `Draw.from_kernel` reads it, and
+# For each draw of weights and each quantile, it writes a report as `Draw.from_kernel` reads it, and
 # clears the mark that says that the fit is left to do.
 Fill: TypeAlias = Callable[[Array, Array, Mask], None]
 
@@ -31,7 +31,7 @@ _WEIGHTS_AT_ONCE = 2**20
 
 @dataclass(frozen=True)
 class Draw:
-    """A line of coefficients for each quantile, and by position the planes partly undetermined."""
+    """The (Q, k) coefficients, and by position the planes partly undetermined."""
 
     coefficients: Array
     partial: dict[int, Plane] = field(default_factory=dict)
@@ -55,16 +55,16 @@ class Draw:
 
     def comparable_with(self, planes: Sequence[Plane]) -> Array:
         """The coefficients, with the meaning that they have in the full sample's planes."""
-        for k, (line, reference) in enumerate(zip(self.coefficients, planes, strict=True)):
-            if (k in self.partial or len(reference.null)) and not np.isnan(line).all():
+        for k, (params, reference) in enumerate(zip(self.coefficients, planes, strict=True)):
+            if (k in self.partial or len(reference.null)) and not np.isnan(params).all():
                 null = self.partial[k].null if k in self.partial else reference.null[:0]
-                line[:] = comparable(line, null, reference.null)
+                params[:] = comparable(params, null, reference.null)
         return self.coefficients
 
 
 @dataclass(frozen=True)
 class Batched:
-    """A replication, `one`, that a kernel can also run for many lines of weights at a time."""
+    """A replication, `one`, that a kernel can also run for many draws of weights at a time."""
 
     one: Callable[[Array], Array]
     fill: Fill
@@ -132,7 +132,7 @@ class FullRefit:
 
 @dataclass(frozen=True)
 class Refit:
-    """Maps row weights to coefficients, one line for each identified quantile.
+    """Maps row weights to (Q, k) coefficients, at the identified quantiles.
 
     Where a quantile has a cutoff, rows are chosen again by it and the full sample's coefficients,
     on the new control terms. Otherwise they are the full sample's `rows`.
@@ -208,9 +208,9 @@ class Refit:
         task = (problem.regressors, self.setting, self.cutoffs[part])
         weights = np.empty((len(starts), len(sample.weights)))
         _reselect(starts, *task, self.rows[part], sample.weights, weights)
-        for line, plane, cutoff in zip(weights, planes, self.cutoffs[part], strict=True):
+        for kept, plane, cutoff in zip(weights, planes, self.cutoffs[part], strict=True):
             if len(plane.null) and not np.isnan(cutoff):
-                line *= ~plane.undetermined(problem.regressors)
+                kept *= ~plane.undetermined(problem.regressors)
         draw = Draw(*problem.refit(self.quantiles[part], weights, starts))
         _blank_collapsed(draw.coefficients, problem.regressors, self.setting)
         return draw.comparable_with(planes)
@@ -228,7 +228,7 @@ def _replicate(
     reports: Array,
     left: Mask,
 ) -> None:
-    """One fit at each quantile, for each line of `drawn`. The last three are as in `Fill`."""
+    """One fit at each quantile, for each draw in `drawn`. The last three are as in `Fill`."""
     m, n = len(starts), drawn.shape[1]
     chosen, scratch = np.empty((m, n)), np.empty((3, n))
     for b in range(len(drawn)):
@@ -257,14 +257,14 @@ def _reselect(
     """Weight the rows whose margin reaches a plane's cutoff; without a cutoff, its `rows`."""
     bounds, rounding, strict = setting
     for k in range(len(planes)):
-        line, bar = chosen[k], order.bar(cutoffs[k], rounding, strict)
+        kept, bar = chosen[k], order.bar(cutoffs[k], rounding, strict)
         if np.isnan(bar):
-            for i in range(len(line)):
-                line[i] = weights[i] * rows[k, i]
+            for i in range(len(kept)):
+                kept[i] = weights[i] * rows[k, i]
             continue
-        combine(regressors, planes[k], line)
-        for i in range(len(line)):
-            line[i] = weights[i] * ((line[i] - bounds[0, i] > bar) & (bounds[1, i] - line[i] > bar))
+        combine(regressors, planes[k], kept)
+        for i in range(len(kept)):
+            kept[i] = weights[i] * ((kept[i] - bounds[0, i] > bar) & (bounds[1, i] - kept[i] > bar))
 
 
 @loop

@@ -33,11 +33,11 @@ class PseudoRSquared(Extra):
 
     values: Array
 
-    def at(self, line: int) -> PseudoRSquared:
-        return PseudoRSquared(self.values[[line]])
+    def at(self, position: int) -> PseudoRSquared:
+        return PseudoRSquared(self.values[[position]])
 
 
-store("pseudo_r_squared", Fields(PseudoRSquared, values=Numbers("lines")))
+store("pseudo_r_squared", Fields(PseudoRSquared, values=Numbers("quantiles")))
 
 
 class _QuantileModel(Fitted, Protocol):

@@ -112,9 +112,9 @@ class Sequential:
         if not _walk(*task, start, reports):
             return {}
         draw, places = Draw.from_kernel(sample.problem, reports), {}
-        for k, line in enumerate(draw.coefficients):
-            if not np.isnan(line).any():
-                plane = draw.partial.get(k) or Plane.determined(line)
+        for k, params in enumerate(draw.coefficients):
+            if not np.isnan(params).any():
+                plane = draw.partial.get(k) or Plane.determined(params)
                 fit = Fit(sample, levels[k], OK, None, plane, sample.margin(plane))
                 places[k] = _Place(fit, int(taken[k]))
         return places
@@ -131,9 +131,9 @@ def _in_order(walk: Walk, quantiles: Array) -> Positions:
 
 
 def _estimate(fitter: Fitter, q: float, fit: Fit) -> QuantileEstimate:
-    assert fit.selection is not None
+    assert fit.subsample is not None
     assert fit.margin is not None
-    sample, rows, cutoff = fitter.sample, fit.selection.rows, fit.selection.cutoff
+    sample, rows, cutoff = fitter.sample, fit.subsample.rows, fit.subsample.cutoff
     facts = {
         "cutoff": cutoff if np.isfinite(cutoff) else np.nan,
         "pct_above": sample.percent(fit.margin > sample.rounding),

@@ -20,7 +20,7 @@ from cqreg._support.arrays import Array, Mask, Positions, is_constant
 class _BinaryFit:
     """One limit's model. `whitening` takes its regressors to the coordinates of `params`."""
 
-    line: int
+    side: int
     clear: Mask
     limited: Mask | None
     limit: Array | None
@@ -31,7 +31,7 @@ class _BinaryFit:
 class CompiledStepOne(NamedTuple):
     """The `_BinaryFit`s, stacked. Their whitened `rows` move by `slopes` with the controls."""
 
-    lines: Positions
+    sides: Positions
     clear: Mask
     limited: Mask
     rows: Array
@@ -44,13 +44,13 @@ class CompiledStepOne(NamedTuple):
     def held(cls, probabilities: Array) -> CompiledStepOne:
         """Nothing to fit: these probabilities stand."""
         masks, vectors = np.empty((0, 0), bool), np.empty((0, 0))
-        lines, rows = np.empty(0, np.int64), np.empty((0, 0, 0))
-        return cls(lines, masks, masks, rows, rows, vectors, False, probabilities)
+        sides, rows = np.empty(0, np.int64), np.empty((0, 0, 0))
+        return cls(sides, masks, masks, rows, rows, vectors, False, probabilities)
 
 
 @dataclass(frozen=True)
 class StepOne:
-    """`probabilities` has a line for the lower limit and one for the upper, infinite if absent."""
+    """`probabilities` is (2, n): for the lower limit and the upper, infinite if absent."""
 
     link: str
     fits: tuple[_BinaryFit, ...]
@@ -72,9 +72,9 @@ class StepOne:
             params = fit_binary(whitened.rows, clear, weights, link).params
             whitening = np.zeros((len(params), len(factor.kept)))
             whitening[:, factor.kept] = whitened.inverse.T
-            line, some = int(sign < 0), None if limited.all() else limited
-            fits.append(_BinaryFit(line, clear, some, column, whitening, params))
-            probabilities[line] = np.where(limited, probability(params @ whitened.rows, link), 1.0)
+            side, some = int(sign < 0), None if limited.all() else limited
+            fits.append(_BinaryFit(side, clear, some, column, whitening, params))
+            probabilities[side] = np.where(limited, probability(params @ whitened.rows, link), 1.0)
         return cls(link, tuple(fits), probabilities)
 
     def reweighted(self, regressors: Array, weights: Array) -> Array:
@@ -86,9 +86,9 @@ class StepOne:
             square = np.empty((len(params) + 1, len(params)))
             if not refit_binary(rows, fit.clear, own, self.link == "logit", params, work, square):
                 work[0] = fit_binary(rows, fit.clear, own, self.link).params @ rows
-            probabilities[fit.line] = probability(work[0], self.link)
+            probabilities[fit.side] = probability(work[0], self.link)
             if fit.limited is not None:
-                probabilities[fit.line, ~fit.limited] = 1.0
+                probabilities[fit.side, ~fit.limited] = 1.0
         return probabilities
 
     def compiled(self, at_zero: Array, *at_one: Array) -> CompiledStepOne | None:
@@ -99,7 +99,7 @@ class StepOne:
         zero = np.array([fit.whitening @ _with(at_zero, fit.limit) for fit in fits])
         changes = np.array([one[:, 0] - at_zero[:, 0] for one in at_one]).reshape(-1, len(at_zero))
         return CompiledStepOne(
-            np.array([fit.line for fit in fits], np.int64),
+            np.array([fit.side for fit in fits], np.int64),
             np.array([fit.clear for fit in fits]),
             np.array([everywhere if fit.limited is None else fit.limited for fit in fits]),
             zero,
@@ -116,11 +116,11 @@ def refit_step_one(step: CompiledStepOne, vhat: Array, weights: Array) -> tuple[
     n, p, solved = len(weights), step.params.shape[1], True
     probabilities = step.probabilities.copy()
     rows, work, square = np.empty((p, n)), np.empty((4, n)), np.empty((p + 1, p))
-    for k in range(len(step.lines)):
+    for k in range(len(step.sides)):
         shift(step.rows[k], step.slopes[k], vhat, rows)
         params, own = step.params[k].copy(), weights * step.limited[k]
         solved &= refit_binary(rows, step.clear[k], own, step.logit, params, work, square)
-        _probabilities(work[0], step.limited[k], step.logit, probabilities[step.lines[k]])
+        _probabilities(work[0], step.limited[k], step.logit, probabilities[step.sides[k]])
     return solved, probabilities
 
 

@@ -128,7 +128,7 @@ def _fit_variances(sample: CensoredSample, rows: Mask) -> Array:
         return FittedRows(regressors, rows).variances
     factors = sample.factors
     shares, groups = 1 / np.maximum(factors.sums(rows), 1), factors.codes[0]
-    means = np.array([factors.sums(line * rows) * shares for line in regressors])
+    means = np.array([factors.sums(column * rows) * shares for column in regressors])
     return FittedRows(regressors - means[:, groups], rows).variances + factors.at_rows(shares)
 
 

@@ -19,7 +19,7 @@ from cqreg._models.shared.censored import (
     NO_GAIN,
     CensoredSample,
     QuantileEstimate,
-    Selection,
+    Subsample,
 )
 from cqreg._solvers.jit import routine
 from cqreg._support.arrays import Array, Mask
@@ -46,10 +46,10 @@ class Steps(NamedTuple):
     auto: bool = False
 
 
-class Scale(NamedTuple):
-    """What the rule knows of the full sample. `far` is the quantile furthest from the limits.
+class StoppingRule(NamedTuple):
+    """The sample size and thresholds that end the iteration.
 
-    No step beyond `last` is worth taking.
+    `far` is the quantile furthest from the limits. No step beyond `last` is worth taking.
     """
 
     rows: int
@@ -58,7 +58,7 @@ class Scale(NamedTuple):
     last: int
 
     @classmethod
-    def of(cls, sample: CensoredSample) -> Scale:
+    def of(cls, sample: CensoredSample) -> StoppingRule:
         shares = [sample.percent(sample.problem.outcome == c) / 100 for _, c in sample.limits.sides]
         far = (1 + shares[0] - shares[1]) / 2 if len(shares) > 1 else sample.limits.right is None
         fewest = ROWS_A_COEFFICIENT * len(sample.problem.regressors)
@@ -76,7 +76,7 @@ class Reached(NamedTuple):
 
 @routine
 def take_steps(
-    fitter: Fitter, q: float, steps: Steps, scale: Scale, least_gain: float
+    fitter: Fitter, q: float, steps: Steps, stopping: StoppingRule, least_gain: float
 ) -> tuple[Reached, bool, Reached]:
     """The fit to report, whether it is an estimate at all, and the best one reached.
 
@@ -86,19 +86,23 @@ def take_steps(
     paper = _go_on(fitter, q, second, steps.drop2, steps.last)
     if not steps.auto:
         return paper, paper.fit.sound, paper
-    best, at_limit = _furthest(fitter, q, steps, scale, paper), objective_at_limit(fitter, q)
+    best, at_limit = _furthest(fitter, q, steps, stopping, paper), objective_at_limit(fitter, q)
     if not beats(paper.fit.objective, at_limit):
-        return best, convinces(best.fit.objective, best.fit.size, at_limit, scale), best
-    better = gain(paper.fit.objective, best.fit.objective, scale.rows) > least_gain
+        return best, convinces(best.fit.objective, best.fit.size, at_limit, stopping), best
+    better = gain(paper.fit.objective, best.fit.objective, stopping.rows) > least_gain
     return best if better else paper, True, best
 
 
 @routine
-def _furthest(fitter: Fitter, q: float, steps: Steps, scale: Scale, paper: Reached) -> Reached:
+def _furthest(
+    fitter: Fitter, q: float, steps: Steps, stopping: StoppingRule, paper: Reached
+) -> Reached:
     """The end of the steps; where they fail, the best end of those from fresh starts."""
-    end = _go_on(fitter, q, paper, steps.drop2, scale.last) if paper.step == steps.last else paper
+    end = (
+        _go_on(fitter, q, paper, steps.drop2, stopping.last) if paper.step == steps.last else paper
+    )
     best, at_limit = end, objective_at_limit(fitter, q)
-    if not end.stuck and gain(at_limit, end.fit.objective, scale.rows) > CLEAR_GAIN:
+    if not end.stuck and gain(at_limit, end.fit.objective, stopping.rows) > CLEAR_GAIN:
         return end
     for attempt in range(len(_LARGER_DROPS) + len(_SHIFTS)):
         if attempt < len(_LARGER_DROPS):
@@ -109,13 +113,13 @@ def _furthest(fitter: Fitter, q: float, steps: Steps, scale: Scale, paper: Reach
                 else fit_likely(fitter, q, drop)
             )
         else:
-            further = q + _SHIFTS[attempt - len(_LARGER_DROPS)] * (scale.far - q)
+            further = q + _SHIFTS[attempt - len(_LARGER_DROPS)] * (stopping.far - q)
             start = fit_likely(fitter, further, steps.drop1)
             if start.sound:
                 start = fit_clear(fitter, q, start, _LARGER_DROPS[1])
-        other = _go_on(fitter, q, Reached(start, 2, False, True), steps.drop2, scale.last)
+        other = _go_on(fitter, q, Reached(start, 2, False, True), steps.drop2, stopping.last)
         objective, size = other.fit.objective, other.fit.size
-        if beats(objective, best.fit.objective) and convinces(objective, size, at_limit, scale):
+        if beats(objective, best.fit.objective) and convinces(objective, size, at_limit, stopping):
             best = other
     return best
 
@@ -145,9 +149,9 @@ def gain(objective: float, lower: float, rows: int) -> float:
 
 
 @routine
-def convinces(objective: float, size: int, at_limit: float, scale: Scale) -> bool:
+def convinces(objective: float, size: int, at_limit: float, stopping: StoppingRule) -> bool:
     """Among several starts, one can beat the limit by chance on a few rows."""
-    return gain(at_limit, objective, scale.rows) > CLEAR_GAIN and size >= scale.fewest_rows
+    return gain(at_limit, objective, stopping.rows) > CLEAR_GAIN and size >= stopping.fewest_rows
 
 
 def verdict(gain_on_limit: float) -> str:
@@ -164,47 +168,47 @@ def _sheds_a_crowd(paper: Fit, end: Fit, rows: int) -> bool:
     sample, q, root = end.sample, end.q, np.sqrt(rows)
     width = paper.objective / sample.weights.sum() / (2 * q * (1 - q))
     crowd = sample.percent((end.margin <= sample.rounding) & (end.margin > -width)) / 100
-    assert paper.selection is not None
-    assert end.selection is not None
-    shed = (sample.percent(paper.selection.rows) - sample.percent(end.selection.rows)) / 100
+    assert paper.subsample is not None
+    assert end.subsample is not None
+    shed = (sample.percent(paper.subsample.rows) - sample.percent(end.subsample.rows)) / 100
     return bool(crowd > np.clip(_CROWD / root, *_CROWD_SHARES) and shed > _SHED / root)
 
 
 def three_step(
-    fitter: Fitter, q: float, steps: Steps, scale: Scale, *, minds_crowd: bool = False
+    fitter: Fitter, q: float, steps: Steps, stopping: StoppingRule, *, minds_crowd: bool = False
 ) -> QuantileEstimate:
     """Chernozhukov and Hong's estimator: fit only rows whose quantile clears the limits."""
-    reached, identified, best = take_steps(fitter, q, steps, scale, CLEAR_GAIN)
+    reached, identified, best = take_steps(fitter, q, steps, stopping, CLEAR_GAIN)
     further = minds_crowd and identified and best.step > reached.step and not best.fresh
-    crowded = further and _sheds_a_crowd(reached.fit, best.fit, scale.rows)
+    crowded = further and _sheds_a_crowd(reached.fit, best.fit, stopping.rows)
     reached = best if crowded else reached
     sample, fit, facts = fitter.sample, reached.fit, _opening_facts(fitter, steps)
     if not identified:
         return QuantileEstimate(q, NO_GAIN if fit.sound else fit.status, diagnostics=facts)
-    assert fit.selection is not None
+    assert fit.subsample is not None
     assert fit.margin is not None
     facts.update(step_kept=reached.step, n_selected=fit.size, objective=fit.objective)
     again, end = (
-        fit.selection,
-        reached if steps.auto else _furthest(fitter, q, steps, scale, reached),
+        fit.subsample,
+        reached if steps.auto else _furthest(fitter, q, steps, stopping, reached),
     )
     if reached.step == 2:
         # Replications on J1, as in Algorithm 2 and Stata, would centre on the discarded step 3.
         as_stata = sample.strict and not reached.fresh
         clear = _clear(sample, fit.margin, steps) if as_stata else None
         again = clear or replace(again, cutoff=np.nan)
-    saved = gain(objective_at_limit(fitter, q), fit.objective, scale.rows)
+    saved = gain(objective_at_limit(fitter, q), fit.objective, stopping.rows)
     return QuantileEstimate(
         q,
         verdict(saved),
         fit.plane,
-        fit.selection.rows,
+        fit.subsample.rows,
         again.rows,
         again.cutoff,
         facts,
         opening=fitter.opening[0].plane,
         gain=saved,
-        shortfall=gain(fit.objective, end.fit.objective, scale.rows),
+        shortfall=gain(fit.objective, end.fit.objective, stopping.rows),
         fresh=reached.fresh,
         crowded=crowded,
     )
@@ -212,7 +216,7 @@ def three_step(
 
 def _opening_facts(fitter: Fitter, steps: Steps) -> dict[str, float]:
     """The paper's diagnostics of steps 1 to 3."""
-    sample, second, likely = fitter.sample, fitter.opening[0], fitter.opening[0].selection
+    sample, second, likely = fitter.sample, fitter.opening[0], fitter.opening[0].subsample
     if likely is None:
         return {"pct_j0": 0.0}
     facts = {"k0": likely.cutoff, "pct_j0": sample.percent(likely.rows)}
@@ -223,14 +227,14 @@ def _opening_facts(fitter: Fitter, steps: Steps) -> dict[str, float]:
         facts["objective_step3"] = third.objective
     facts["objective_step2"] = second.objective
     facts["pct_above"] = sample.percent(second.margin > sample.rounding)
-    clear = third.selection if third else None
+    clear = third.subsample if third else None
     clear = clear or _clear(sample, second.margin, steps)
     if clear is None:
         return {**facts, "pct_j1": 0.0}
     return {**facts, "cutoff": clear.cutoff, **_overlap(sample, likely.rows, clear.rows)}
 
 
-def _clear(sample: CensoredSample, margin: Array, steps: Steps) -> Selection | None:
+def _clear(sample: CensoredSample, margin: Array, steps: Steps) -> Subsample | None:
     """J1. Stata's strict cutoff leaves it empty where all positive margins tie."""
     try:
         return sample.select(margin, steps.drop2)

@@ -56,7 +56,7 @@ class QuantileEstimate:
 
 
 @dataclass(frozen=True)
-class Selection:
+class Subsample:
     rows: Mask
     cutoff: float
 
@@ -121,7 +121,7 @@ class CensoredSample:
     def reaches(self, margin: Array, cutoff: Array | float, rounding: float) -> Mask:
         return margin > cutoff + rounding if self.strict else margin >= cutoff - rounding
 
-    def select(self, margin: Array, drop: float, rounding: float | None = None) -> Selection:
+    def select(self, margin: Array, drop: float, rounding: float | None = None) -> Subsample:
         """The rows with a positive margin, less the share `drop` with the smallest."""
         rounding = self.rounding if rounding is None else rounding
         work = np.empty((3, len(margin)))
@@ -130,7 +130,7 @@ class CensoredSample:
         )
         if not count:
             raise Unidentified(NO_ROWS)
-        return Selection(work[0] > 0, cutoff)
+        return Subsample(work[0] > 0, cutoff)
 
     def fit(self, rows: Mask, q: float, start: Plane | None) -> tuple[Plane, Array]:
         """Quantile regression on some rows: the plane and its margins, if it is sound."""

@@ -106,7 +106,7 @@ def _level_sums(matrix: Array, weights: Array, levels: Positions, sums: Array) -
 
 @loop
 def _eliminate(
-    pulls: Array,
+    rhs: Array,
     weights: Array,
     starts: Positions,
     totals: Array,
@@ -118,11 +118,11 @@ def _eliminate(
     for g in range(len(totals)):
         low, high, effect = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0
         for i in range(low, high):
-            effect += pulls[i]
+            effect += rhs[i]
         groups[g] = effect = effect / totals[g]
         for f in range(len(levels)):
             for i in range(low, high):
-                sums[np.uint64(levels[f, i])] += pulls[i] - weights[i] * effect
+                sums[np.uint64(levels[f, i])] += rhs[i] - weights[i] * effect
 
 
 @loop
@@ -261,9 +261,9 @@ class NormalEquations:
         wanted = np.concatenate([panel.free, np.ones(p, bool)])
         self._cholesky = _Cholesky.of(products, wanted, _NO_PIVOT)
 
-    def slopes(self, pulls: Array, fit: Array) -> Array:
-        """Solve Z'WZ b = Z' pulls. Write Zb to `fit`, and return the regressors' part of b."""
-        return self._solve(pulls, fit)[1][len(self.panel.free) :]
+    def slopes(self, rhs: Array, fit: Array) -> Array:
+        """Solve Z'WZ b = Z' rhs. Write Zb to `fit`, and return the regressors' part of b."""
+        return self._solve(rhs, fit)[1][len(self.panel.free) :]
 
     def effects(self, values: Array) -> Array:
         """Each level's effect in the regression of `values`; zero for one that has no rows."""
@@ -273,20 +273,20 @@ class NormalEquations:
         return effects
 
     def residualise(self, matrix: Array) -> Array:
-        """Replace each line by its residuals."""
+        """Replace each variable of a (k, n) matrix by its residuals."""
         _demean(matrix, self.weights, self.panel.runs.starts, self._totals)
-        pulls, fit = np.empty((2, len(self.weights)))
-        for line in matrix if len(self._cholesky.solved) else ():
-            self._solve(np.multiply(self.weights, line, out=pulls), fit)
-            line -= fit
+        rhs, fit = np.empty((2, len(self.weights)))
+        for column in matrix if len(self._cholesky.solved) else ():
+            self._solve(np.multiply(self.weights, column, out=rhs), fit)
+            column -= fit
         return matrix
 
-    def _solve(self, pulls: Array, fit: Array) -> tuple[Array, Array]:
+    def _solve(self, rhs: Array, fit: Array) -> tuple[Array, Array]:
         panel, regressors, width = self.panel, self._regressors, len(self.panel.free)
         groups, sums = np.empty(len(self._totals)), np.zeros(width + len(regressors))
         layout = self.weights, panel.runs.starts, self._totals, panel.levels
-        _eliminate(pulls, *layout, groups, sums)
-        project(regressors, pulls, sums[width:])
+        _eliminate(rhs, *layout, groups, sums)
+        project(regressors, rhs, sums[width:])
         rest = self._cholesky.solve(sums)
         if len(regressors):
             combine(regressors, rest[width:], fit)

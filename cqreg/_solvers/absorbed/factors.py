@@ -45,7 +45,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class Factors:
-    """Each row's level of each factor, a line a factor. The first has the most levels.
+    """Each row's level of each factor, (factors, n). The first has the most levels.
 
     Its levels are called groups. Levels are numbered on through all factors, from the `offsets`,
     so that one vector holds every effect.
@@ -57,7 +57,7 @@ class Factors:
     @classmethod
     def of(cls, codes: list[Positions]) -> Factors:
         """From codes that count from zero in each factor."""
-        offsets = np.r_[0, np.cumsum([line.max() + 1 for line in codes])]
+        offsets = np.r_[0, np.cumsum([factor.max() + 1 for factor in codes])]
         return cls(np.array(codes, np.int64) + offsets[:-1, None], offsets)
 
     @property
@@ -74,7 +74,7 @@ class Factors:
 
     @cached_property
     def others(self) -> list[Runs]:
-        return [Runs.of(line) for line in self.codes[1:]]
+        return [Runs.of(factor) for factor in self.codes[1:]]
 
     @cached_property
     def others_by_group(self) -> Positions:
@@ -84,7 +84,9 @@ class Factors:
 
     def sums(self, values: Array | Mask) -> Array:
         """The sum of the rows' values at each level."""
-        sums: Array = np.sum([np.bincount(line, values, self.n_levels) for line in self.codes], 0)
+        sums: Array = np.sum(
+            [np.bincount(factor, values, self.n_levels) for factor in self.codes], 0
+        )
         return sums
 
     def at_rows(self, effects: Array) -> Array:
@@ -109,6 +111,6 @@ class Factors:
 
 def sum_of_effects(effects: Array, codes: Positions) -> Array:
     total: Array = effects.take(codes[0], axis=-1)
-    for line in codes[1:]:
-        total += effects.take(line, axis=-1)
+    for factor in codes[1:]:
+        total += effects.take(factor, axis=-1)
     return total

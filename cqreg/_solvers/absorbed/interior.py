@@ -32,11 +32,11 @@ def _larger(bits: np.int64, value: float) -> np.int64:
 
 
 @loop
-def _linearise(state: Array, base: Array, q: float, stiffness: Array, pulls: Array) -> None:
+def _linearise(state: Array, base: Array, q: float, stiffness: Array, rhs: Array) -> None:
     for i in range(len(base)):
         a, s, u, z = state[0, i], state[1, i], state[2, i], state[3, i]
         stiffness[i] = d = a * s / (u * a + z * s)
-        pulls[i] = d * (u - z) + (a - (1.0 - q) * base[i])
+        rhs[i] = d * (u - z) + (a - (1.0 - q) * base[i])
 
 
 @loop
@@ -62,16 +62,16 @@ def _predict(state: Array, stiffness: Array, fit: Array) -> tuple[float, float]:
 
 @loop
 def _aim(
-    state: Array, stiffness: Array, da: Array, barrier: float, aims: Array, pulls: Array
+    state: Array, stiffness: Array, da: Array, barrier: float, aims: Array, rhs: Array
 ) -> None:
-    """Write the corrector's aims for z and u, and add them to the predictor's `pulls`."""
+    """Write the corrector's aims for z and u, and add them to the predictor's `rhs`."""
     for i in range(len(da)):
         a, s, u, z = state[0, i], state[1, i], state[2, i], state[3, i]
         both = 1.0 / (a * s)
         for_z = (barrier + da[i] * z * (1.0 + da[i] * both * s)) * both * s
         for_u = (barrier - da[i] * u * (1.0 - da[i] * both * a)) * both * a
         aims[0, i], aims[1, i] = for_z, for_u
-        pulls[i] += stiffness[i] * (for_z - for_u)
+        rhs[i] += stiffness[i] * (for_z - for_u)
 
 
 @loop
@@ -111,7 +111,7 @@ class Optimum:
 
 @dataclass
 class InteriorPoint:
-    """`state` has the lines a, s, u and z. `regressors` is demeaned afresh at each step.
+    """`state` is (4, n): a, s, u and z. `regressors` is demeaned afresh at each step.
 
     The centre is 1 - q times `base`, which is the weights unless rows have been left out.
     `scale` is the loss against which the gap is judged, and `rounding` the least that it can be.
@@ -172,13 +172,13 @@ class InteriorPoint:
         self.scale = max(min(loss, float(usual)), 1e-4 * loss, self.rounding)
 
     def _step(self, work: Array) -> None:
-        state, stiffness, pulls, fit, aims = self.state, work[0], work[1], work[2], work[3:]
-        _linearise(state, self.base, self.q, stiffness, pulls)
+        state, stiffness, rhs, fit, aims = self.state, work[0], work[1], work[2], work[3:]
+        _linearise(state, self.base, self.q, stiffness, rhs)
         equations = NormalEquations(self.panel, stiffness, self.regressors)
-        equations.slopes(pulls, fit)
+        equations.slopes(rhs, fit)
         gap, reached = _predict(state, stiffness, fit)
-        _aim(state, stiffness, fit, (reached / gap) ** 3 * gap / (2 * len(fit)), aims, pulls)
-        change = equations.slopes(pulls, fit)
+        _aim(state, stiffness, fit, (reached / gap) ** 3 * gap / (2 * len(fit)), aims, rhs)
+        change = equations.slopes(rhs, fit)
         step, dual_step = (
             min(_TO_BOUNDARY * x, 1.0) for x in _correct(state, stiffness, fit, aims)
         )

@@ -1,6 +1,6 @@
 """Finish an interior point path on the few rows whose side of the fit is still in doubt.
 
-The other rows' scores are put at their bounds. They then pull on every effect and slope by a
+The other rows' scores are put at their bounds. They then act on every effect and slope by a
 constant, which a shift of the band's centre stands for.
 """
 
@@ -53,12 +53,12 @@ def optimum(path: InteriorPoint, gap: float) -> Optimum | None:
     equations = NormalEquations(panel, stiffness, path.regressors)
     if (found := _on_band(path, kept, equations, gap)) is None:
         return None
-    (pulls, fit), residuals, slopes = np.zeros((2, len(band))), path.residuals, path.slopes
+    (rhs, fit), residuals, slopes = np.zeros((2, len(band))), path.residuals, path.slopes
     for _ in range(2):
-        pulls[kept] = stiffness[kept] * (residuals[kept] - found.residuals)
-        slopes = slopes + equations.slopes(pulls, fit)
+        rhs[kept] = stiffness[kept] * (residuals[kept] - found.residuals)
+        slopes = slopes + equations.slopes(rhs, fit)
         residuals -= fit
-    del pulls, fit
+    del rhs, fit
     return Optimum(slopes, residuals, _scores(path, kept, found.scores))
 
 

@@ -122,8 +122,8 @@ class AbsorbedProblem:
         scores = np.clip(scores, (q - 1) * weights, q * weights)
         imbalances = [panel.runs.sums(scores) / panel.runs.sums(weights)]
         imbalances.append(within.rows @ scores / weights.sum())
-        for line in panel.levels:
-            imbalances.append(np.bincount(line, scores) / (np.bincount(line, weights) + 1e-300))
+        for factor in panel.levels:
+            imbalances.append(np.bincount(factor, scores) / (np.bincount(factor, weights) + 1e-300))
         loss = check_loss(residuals, weights, q)
         gap = (loss - residuals @ scores) / (loss + 100 * rounding / CERTIFIED + 1e-300)
         return float(np.abs(np.concatenate([[gap], *imbalances])).max())

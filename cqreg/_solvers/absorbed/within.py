@@ -30,7 +30,7 @@ def sweep(equations: NormalEquations, matrix: Array) -> Array:
 
 
 def _lengths(matrix: Array, weights: Array) -> Array:
-    lengths: Array = np.sqrt([cross_products(line[None], weights)[0, 0] for line in matrix])
+    lengths: Array = np.sqrt([cross_products(column[None], weights)[0, 0] for column in matrix])
     return lengths
 
 

@@ -42,8 +42,8 @@ def kernel_weights(
 ) -> Array:
     """Each row's contribution to the density at zero, with a normal kernel.
 
-    Residuals pile up at `lowest` and `highest` where the outcome is censored. Those are left
-    out, and the kernel is rescaled to the range between.
+    Residuals have mass points at `lowest` and `highest` where the outcome is censored. Those are
+    left out, and the kernel is rescaled to the range between.
     """
     inside = (residuals > lowest) & (residuals < highest)
     mass = np.maximum(ndtr(highest / width) - ndtr(lowest / width), 0.25)

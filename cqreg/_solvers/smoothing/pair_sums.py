@@ -58,7 +58,7 @@ def _sliding_sums(place: Array, values: Array, expansion: Array, sums: Array) ->
 
 @dataclass(frozen=True)
 class PairKernel:
-    """A product kernel in the controls (one line each), with the half-widths `widths`."""
+    """A product kernel in the (m, n) controls, with the half-widths `widths`."""
 
     controls: Array
     widths: Array

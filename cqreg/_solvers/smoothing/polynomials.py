@@ -17,7 +17,7 @@ from cqreg._support.memory import require_memory
 class Polynomial:
     """The monomials in standardised variables that are independent in a sample, 1 first.
 
-    Each line of `factors` lists the variables to multiply, with -1 for none.
+    For each term, `factors` lists the variables to multiply, with -1 for none.
     """
 
     centres: Array
@@ -45,4 +45,4 @@ class Polynomial:
 
     def __call__(self, variables: Array) -> Array:
         padded = np.vstack([self.standardise(variables), np.ones(variables.shape[1])])
-        return np.array([padded[line].prod(axis=0) for line in self.factors])
+        return np.array([padded[term].prod(axis=0) for term in self.factors])

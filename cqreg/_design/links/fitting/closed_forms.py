@@ -101,12 +101,12 @@ def _candidates(
             continue
         basis = np.vander((values - origin) / scale, powers[-1] + 1, increasing=True)[:, powers]
         size = np.abs(w).max()
-        lines = np.hstack([basis * (w / size)[:, None], *[basis] * offset])
+        regressors = np.hstack([basis * (w / size)[:, None], *[basis] * offset])
         solution = np.zeros((1 + offset, powers[-1] + 1))
-        solution[:, powers] = np.linalg.lstsq(lines, y, rcond=None)[0].reshape(1 + offset, -1)
+        solution[:, powers] = np.linalg.lstsq(regressors, y, rcond=None)[0].reshape(1 + offset, -1)
         solution[0] /= size
         place = transform, np.empty(0), np.array([origin]), np.array([scale])
-        curve, *added = (Curve(*place, line[None]) for line in solution)
+        curve, *added = (Curve(*place, polynomial[None]) for polynomial in solution)
         yield (curve, added[0] if added else None), len(powers)
 
 

@@ -31,9 +31,9 @@ def log_arrangements(values: Array) -> float:
     return float(gammaln(len(values) + 1) - gammaln(counts + 1).sum())
 
 
-def count_turns(values: Array, moves: Mask) -> int:
-    """The changes of direction, among those steps from one value to the next that are `moves`."""
-    return int(np.count_nonzero(np.diff(np.sign(np.diff(values)[moves]))))
+def count_turns(values: Array, changes: Mask) -> int:
+    """The reversals of direction, among the steps between values that are marked in `changes`."""
+    return int(np.count_nonzero(np.diff(np.sign(np.diff(values)[changes]))))
 
 
 @dataclass(frozen=True)
@@ -100,17 +100,19 @@ class Table:
     @cached_property
     def turns(self) -> int:
         """How often y changes direction."""
-        return count_turns(self.y, self._moves)
+        return count_turns(self.y, self._changes)
 
     @cached_property
-    def _moves(self) -> Array:
+    def _changes(self) -> Array:
         scale = 0.25 if self.rounded else 1.0
-        moves: Array = np.abs(np.diff(self.y)) > scale * (self.tolerance[1:] + self.tolerance[:-1])
-        return moves
+        changes: Array = np.abs(np.diff(self.y)) > scale * (
+            self.tolerance[1:] + self.tolerance[:-1]
+        )
+        return changes
 
     def steps(self, most: int = _MOST_STEPS) -> Curve | None:
         """A step function, if its jumps are too few for chance."""
-        after = np.flatnonzero(self._moves) + 1
+        after = np.flatnonzero(self._changes) + 1
         if not 0 < len(after) < min(most, len(self) - 1):
             return None
         heights = self.y[np.append(0, after)]
@@ -190,10 +192,10 @@ class Table:
         if approximate:  # The few points left over for the last piece would not show its slope.
             firsts[-1] = max(0, min(starts[-1], len(self) - degree - 1))
         coefficients = np.zeros((len(ends), degree + 1))
-        for line, first, end in zip(coefficients, firsts, ends, strict=True):
+        for piece, first, end in zip(coefficients, firsts, ends, strict=True):
             fits = (self._polynomial(first, end, k) for k in range(degree + 1))
             lowest = next((fit for fit in fits if fit is not None), self.y[first : first + 1])
-            line[: len(lowest)] = lowest
+            piece[: len(lowest)] = lowest
         spans = self.x[np.array(ends) - 1] - self.x[firsts]
         breaks = np.array([self._threshold(k) for k in starts[1:]])
         curve = Curve("identity", breaks, self.x[firsts], spans + (spans == 0), coefficients)
@@ -219,8 +221,8 @@ class Table:
         """Straight lines through some of the points, for a function that is not smooth."""
         some = np.unique(np.linspace(0, len(self) - 1, _OUTLINE_POINTS).astype(int))
         x, y = self.x[some], self.y[some]
-        lines = np.column_stack([y[:-1], np.diff(y)])
-        return self._bounded(Curve("identity", x[1:-1], x[:-1], np.diff(x), lines))
+        pieces = np.column_stack([y[:-1], np.diff(y)])
+        return self._bounded(Curve("identity", x[1:-1], x[:-1], np.diff(x), pieces))
 
     def _bounded(self, curve: Curve) -> Curve:
         margin = (self.x[-1] - self.x[0]) / 100

@@ -23,8 +23,8 @@ def exclusive_sets(dummies: Mapping[str, Mask]) -> tuple[tuple[str, ...], ...]:
         return ()
     n, together = len(dummies[names[0]]), np.zeros((len(names),) * 2)
     for block in blocks(n, len(names)):
-        lines = np.array([dummy[block] for dummy in dummies.values()], np.float32)
-        together += lines @ lines.T
+        matrix = np.array([dummy[block] for dummy in dummies.values()], np.float32)
+        together += matrix @ matrix.T
     apart, counts = together == 0, together.diagonal()
     if not apart.any():
         return ()

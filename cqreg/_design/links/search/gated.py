@@ -21,7 +21,7 @@ _USUAL, _FIRST_ROWS = 0.05, 16
 def find(search: Search, names: list[str]) -> None:
     variables = search.variables
     endogenous = [name for name in variables.numeric if search.is_endogenous(name)]
-    orders = np.argsort(variables.lines(endogenous), axis=1)
+    orders = np.argsort(variables.matrix(endogenous), axis=1)
     for name, nonzero in search.with_zeros(names):
         row = int(variables.rows[nonzero.argmax()])
         # Only a step of an endogenous variable is traced to a gate outside the model.
@@ -34,10 +34,10 @@ def find(search: Search, names: list[str]) -> None:
 
 def _gates(variables: Variables, name: str, nonzero: Mask, *, spare_too: bool) -> dict[str, Mask]:
     """The columns with one value wherever this is not zero, and the screening rows that have it."""
-    names, lines = variables.all_lines if spare_too else variables.own_lines
+    names, matrix = variables.all_columns if spare_too else variables.own_columns
     rows = np.flatnonzero(nonzero)
-    likely = np.flatnonzero(np.ptp(lines[:, rows[:_FIRST_ROWS]], axis=1) == 0).tolist()
-    masks = {names[k]: lines[k] == lines[k, rows[0]] for k in likely if names[k] != name}
+    likely = np.flatnonzero(np.ptp(matrix[:, rows[:_FIRST_ROWS]], axis=1) == 0).tolist()
+    masks = {names[k]: matrix[k] == matrix[k, rows[0]] for k in likely if names[k] != name}
     masks = {gate: mask for gate, mask in masks.items() if mask[rows].all()}
     # A dummy is contained in many others by chance, or because they exclude each other.
     largest = _LARGEST_GATE if name in variables.two_valued else 1.0

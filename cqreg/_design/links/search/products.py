@@ -32,10 +32,10 @@ def _find_logarithms(search: Search) -> None:
     endogenous = [name for name in variables.numeric if name in search.roles.endogenous]
     if not (names and endogenous):
         return
-    spare = [name for name, line in variables.spare_glance.items() if line.min() > 0]
+    spare = [name for name, values in variables.spare_glance.items() if values.min() > 0]
     for partner in endogenous if spare else ():
-        products = np.log(variables.lines(spare)) * variables.glance[partner]
-        for column, k in screens.proportional(variables.lines(names), products):
+        products = np.log(variables.matrix(spare)) * variables.glance[partner]
+        for column, k in screens.proportional(variables.matrix(names), products):
             name, source = names[column], spare[k]
             if search.may_derive(name, source, partner) and variables.usable(source):
                 found = closed_form(variables[source], variables[name], variables[partner])
@@ -51,19 +51,19 @@ def _proposals(search: Search) -> list[tuple[str, str, Multiplier]]:
     dummies = variables.two_valued | two_valued(variables.spare_glance)
     numbers = [name for name in variables.names if name not in variables.categorical]
     numbers += variables.spare_glance
-    lines, columns, sources = variables.lines(numbers), variables.lines(names), variables.numeric
-    divisors = [k for k, name in enumerate(numbers) if name not in dummies and lines[k].all()]
+    others, columns, sources = variables.matrix(numbers), variables.matrix(names), variables.numeric
+    divisors = [k for k, name in enumerate(numbers) if name not in dummies and others[k].all()]
     partners = [Multiplier(name) for name in numbers]
     partners += [Multiplier(numbers[k], divides=True) for k in divisors]
     # A column is locally linear in itself and in its own logarithm, whatever the source.
-    alike = screens.in_same_order(columns, lines)
+    alike = screens.in_same_order(columns, others)
     barred = np.hstack([alike, alike[:, divisors]])
     copies = np.array(sources)[:, None] == np.array([partner.column for partner in partners])
-    lines = np.vstack([lines, 1 / lines[divisors]])
-    found = list(screens.linear_within(variables.lines(sources), columns, lines, barred, copies))
+    others = np.vstack([others, 1 / others[divisors]])
+    found = list(screens.linear_within(variables.matrix(sources), columns, others, barred, copies))
     # Few rows have no close neighbours, so plain products with these are looked for as well.
     for k in (k for k, source in enumerate(sources) if source in search.roles.endogenous):
-        products = lines * variables.glance[sources[k]]
+        products = others * variables.glance[sources[k]]
         pairs = screens.proportional(columns, products, ~(barred | copies[k]))
         found += [(k, *pair) for pair in pairs]
     return [
@@ -71,7 +71,7 @@ def _proposals(search: Search) -> list[tuple[str, str, Multiplier]]:
         for source, column, partner in dict.fromkeys(found)
         if names[column] != sources[source]
         and screens.nearly_linear_within(
-            variables.glance[sources[source]], columns[column], lines[partner]
+            variables.glance[sources[source]], columns[column], others[partner]
         )
     ]
 

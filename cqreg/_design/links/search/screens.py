@@ -93,7 +93,7 @@ def proportional(
     columns: Array, others: Array, allowed: Mask | bool = True
 ) -> list[tuple[int, int]]:
     """The columns that are nearly a straight line in another, each with the closest."""
-    own, rest = (_standardised(lines) for lines in (columns, others))
+    own, rest = (_standardised(matrix) for matrix in (columns, others))
     sizes = np.outer(np.linalg.norm(own, axis=1), np.linalg.norm(rest, axis=1))
     closeness = np.abs(own @ rest.T) * allowed / np.where(sizes > 0, sizes, 1)
     return [(int(k), int(closeness[k].argmax())) for k in np.flatnonzero(closeness.max(1) > _LINE)]
@@ -122,11 +122,11 @@ def linear_within(
     triples = _closest_triples(sources)
     if not triples.size:
         return
-    lines = [np.ascontiguousarray(_standardised(each).T) for each in (columns, partners)]
+    scaled = [np.ascontiguousarray(_standardised(each).T) for each in (columns, partners)]
     hits: dict[int, list[tuple[bool, int, float, int]]] = {}
     for source, rows in enumerate(triples):
-        own, weights = _directions(lines[0], rows)
-        scores = (own / np.maximum(weights, 4)).T @ _directions(lines[1], rows)[0]
+        own, weights = _directions(scaled[0], rows)
+        scores = (own / np.maximum(weights, 4)).T @ _directions(scaled[1], rows)[0]
         places = np.flatnonzero((scores > _ALIGNED) & ~barred)
         for column, partner in zip(*np.divmod(places, len(partners)), strict=True):
             if not copies[source, partner]:
@@ -140,8 +140,8 @@ def linear_within(
             yield source, int(column), int(partner)
 
 
-def _standardised(lines: Array) -> Array:
-    centred = lines - lines.mean(axis=1, keepdims=True)
+def _standardised(matrix: Array) -> Array:
+    centred = matrix - matrix.mean(axis=1, keepdims=True)
     typical = np.abs(centred).mean(axis=1, keepdims=True)
     return np.asarray(centred / np.where(typical > 0, typical, 1), np.float32)
 

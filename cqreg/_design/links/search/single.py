@@ -26,7 +26,7 @@ def _proposals(search: Search, names: list[str]) -> list[tuple[str, str]]:
     variables, sources = search.variables, search.variables.numeric
     if not (sources and names):
         return []
-    smooth = screens.smooth_along(variables.lines(sources), variables.lines(names))
+    smooth = screens.smooth_along(variables.matrix(sources), variables.matrix(names))
     pairs = [(sources[i], names[j]) for i, j in np.argwhere(smooth) if sources[i] != names[j]]
     named = {name for source, name in pairs if direction.is_named_after(name, source)}
 

@@ -47,10 +47,10 @@ class Search:
 
     @property
     def unexplained(self) -> list[str]:
-        """The candidates without a link. A lone endogenous variable can have none."""
-        lone = self.roles.endogenous if len(self.roles.endogenous) == 1 else ()
+        """The candidates without a link. A sole endogenous variable can have none."""
+        sole = self.roles.endogenous if len(self.roles.endogenous) == 1 else ()
         names = (name for name in self.variables.names if name in self.roles.candidates)
-        return [name for name in names if name not in self.edges and name not in lone]
+        return [name for name in names if name not in self.edges and name not in sole]
 
     @property
     def unexplained_numbers(self) -> list[str]:
@@ -107,7 +107,7 @@ class Search:
         own = self.variables.glance[name]
         if len(rows) > _SUBSET_ROWS and 2 * np.count_nonzero(own) > len(rows):
             rows = rows[:: 1 + len(rows) // _SUBSET_ROWS]
-        lines = self.variables.lines(sources)[:, rows]
-        smooth = screens.smooth_along(lines, own[None, rows])[:, 0] & (np.ptp(lines, axis=1) > 0)
+        matrix = self.variables.matrix(sources)[:, rows]
+        smooth = screens.smooth_along(matrix, own[None, rows])[:, 0] & (np.ptp(matrix, axis=1) > 0)
         found = [source for source, kept in zip(sources, smooth, strict=True) if kept]
         return sorted(found, key=lambda n: (n not in self.roles.endogenous, n in self.edges))

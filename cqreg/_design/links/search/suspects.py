@@ -31,15 +31,15 @@ def find(search: Search) -> None:
     some = slice(None, None, 1 + variables.n // _ROWS)
     endogenous = [n for n in variables.numeric if n in roles.endogenous and n not in search.edges]
     for source in endogenous if names else ():
-        for name in compress(names, _same_signs(variables.glance[source], variables.lines(names))):
+        for name in compress(names, _same_signs(variables.glance[source], variables.matrix(names))):
             if _same_signs(variables[source], variables[name][None])[0]:
                 search.doubts[name] = source
         for name, other, nonzero_only in _proposals(search, source, names):
             if search.doubts.keys().isdisjoint((name, other)) and search.budget.allows("doubts"):
                 spend(_WORK)
-                lines = np.array([variables.on_rows(each, some) for each in (source, name, other)])
+                matrix = np.array([variables.on_rows(each, some) for each in (source, name, other)])
                 # Repeats add no evidence, as where all three are measured by state.
-                x, y, w = np.unique(lines[:, lines[1] != 0] if nonzero_only else lines, axis=1)
+                x, y, w = np.unique(matrix[:, matrix[1] != 0] if nonzero_only else matrix, axis=1)
                 if _is_determined(x, y, None if other == source else w):
                     search.doubts[name] = source
 
@@ -54,9 +54,9 @@ def _same_signs(x: Array, columns: Array) -> Mask:
 def _proposals(search: Search, source: str, names: list[str]) -> Iterator[tuple[str, str, bool]]:
     """A column, the other regressor or the source again, and whether to leave out its zeros."""
     variables, others = search.variables, [source, *names]
-    x, lines = variables.glance[source], variables.lines(names)
-    paths = np.vstack([x, screens.winding_paths(x, lines)]) if len(names) > 1 else x[None]
-    for j, k in np.argwhere(screens.smooth_along(paths, lines).T):
+    x, matrix = variables.glance[source], variables.matrix(names)
+    paths = np.vstack([x, screens.winding_paths(x, matrix)]) if len(names) > 1 else x[None]
+    for j, k in np.argwhere(screens.smooth_along(paths, matrix).T):
         if others[k] != names[j]:
             yield names[j], others[k], False
     for name, nonzero in search.with_zeros(search.unexplained_numbers):

@@ -72,11 +72,11 @@ class Variables:
         self.names = list(self.columns)
         self._unusable: set[str] = set()
         self.categorical = {n for n, column in self.columns.items() if cols.is_categorical(column)}
-        lines = [_as_codes(column) for column in self.columns.values()]
-        self.n = len(lines[0]) if lines else 0
-        self.rows = screening_rows(lines) if lines else np.arange(0)
+        coded = [_as_codes(column) for column in self.columns.values()]
+        self.n = len(coded[0]) if coded else 0
+        self.rows = screening_rows(coded) if coded else np.arange(0)
         self.glance = {
-            n: c[self.rows].astype(float) for n, c in zip(self.names, lines, strict=True)
+            n: c[self.rows].astype(float) for n, c in zip(self.names, coded, strict=True)
         }
 
     def usable(self, *names: str) -> bool:
@@ -101,16 +101,16 @@ class Variables:
         return {name: values for name, values in numbers.items() if np.ptp(values)}
 
     @cached_property
-    def own_lines(self) -> tuple[list[str], Array]:
-        return self.names, self.lines(self.names)
+    def own_columns(self) -> tuple[list[str], Array]:
+        return self.names, self.matrix(self.names)
 
     @cached_property
-    def all_lines(self) -> tuple[list[str], Array]:
-        """The names and lines of all columns on the screening rows, spare labels too."""
-        lines = {**self.glance, **self.spare_glance}
+    def all_columns(self) -> tuple[list[str], Array]:
+        """The names and values of all columns on the screening rows, spare labels too."""
+        columns = {**self.glance, **self.spare_glance}
         if self._spare:
-            lines |= self._spare.codes(self.rows)
-        return list(lines), np.array(list(lines.values()))
+            columns |= self._spare.codes(self.rows)
+        return list(columns), np.array(list(columns.values()))
 
     @cached_property
     def two_valued(self) -> set[str]:
@@ -122,17 +122,17 @@ class Variables:
         """The model's numbers with more than two values: what a function can be of."""
         return [n for n in self.names if n not in self.categorical and n not in self.two_valued]
 
-    def lines(self, names: Sequence[str]) -> Array:
+    def matrix(self, names: Sequence[str]) -> Array:
         found = [self.glance[n] if n in self.glance else self.spare_glance[n] for n in names]
         return np.array(found).reshape(len(names), len(self.rows))
 
 
-def two_valued(lines: Mapping[str, Array]) -> set[str]:
-    if not lines:
+def two_valued(columns: Mapping[str, Array]) -> set[str]:
+    if not columns:
         return set()
-    values = np.array(list(lines.values()))
+    values = np.array(list(columns.values()))
     ends = (values == values.min(1, keepdims=True)) | (values == values.max(1, keepdims=True))
-    return {name for name, only in zip(lines, ends.all(axis=1), strict=True) if only}
+    return {name for name, only in zip(columns, ends.all(axis=1), strict=True) if only}
 
 
 def _is_usable(column: Column) -> bool:

@@ -32,7 +32,7 @@ def _influences(part: Part, clusters: Positions | None) -> Array:
     """Each cluster's part in the error of each coefficient at each quantile."""
     controlled, sample = part.controlled, part.estimator.sample
     slopes = controlled.prepared().control_slopes() if controlled.stage.controls else []
-    groups, lines = sample.factors.codes[0], []
+    groups, parts = sample.factors.codes[0], []
     nested = clusters is not None and sample.factors.is_nested_in(clusters)
     for estimate in part.estimates:
         plane, rows = estimate.plane, estimate.fitted_rows
@@ -41,30 +41,32 @@ def _influences(part: Part, clusters: Positions | None) -> Array:
         # With the densities as weights, the Jacobian of whitened slopes is their sum.
         densities = _densities(sample, estimate)
         within = Within.of(sample.factors, sample.problem.regressors, densities)
-        pulls = within.panel.scatter(within.original(within.rows) / densities.sum())
+        sensitivity = within.panel.scatter(within.original(within.rows) / densities.sum())
         del within
         # The dual solution, unlike residuals' signs, balances within each level.
-        centred = pulls if nested else _centred(pulls, groups, sample.weights * rows)
+        centred = sensitivity if nested else _centred(sensitivity, groups, sample.weights * rows)
         influence = centred * plane.solved.scores
         if controls := controlled.stage.controls:
             tilts = (-densities * (plane.coefficients[-len(each) :] @ each) for each in slopes)
-            loadings = [lambda block, t=tilt, x=pulls: x[:, block] * t[block] for tilt in tilts]
+            loadings = [
+                lambda block, t=tilt, x=sensitivity: x[:, block] * t[block] for tilt in tilts
+            ]
             first_stage = controls.influence(loadings)
-            for block in blocks(len(rows), 4 * len(pulls) + 50):
+            for block in blocks(len(rows), 4 * len(sensitivity) + 50):
                 influence[:, block] += first_stage(block)
-        lines += [line if clusters is None else np.bincount(clusters, line) for line in influence]
-    return np.array(lines)
+        parts += [term if clusters is None else np.bincount(clusters, term) for term in influence]
+    return np.array(parts)
 
 
-def _centred(pulls: Array, groups: Positions, weights: Array) -> Array:
+def _centred(sensitivity: Array, groups: Positions, weights: Array) -> Array:
     """Scores sum to zero in a group, so its rows are not independent. This makes up for that.
 
     The squares of these times the scores add up to the variance of the group's sum, were its
     scores dealt out to its rows at random.
     """
     counts, totals = np.bincount(groups, weights > 0), np.bincount(groups, weights) + 1e-300
-    means = np.array([np.bincount(groups, weights * line) / totals for line in pulls])
-    centred: Array = pulls - means[:, groups]
+    means = np.array([np.bincount(groups, weights * each) / totals for each in sensitivity])
+    centred: Array = sensitivity - means[:, groups]
     centred *= np.sqrt(counts / np.maximum(counts - 1, 1))[groups]
     return centred
 

@@ -15,7 +15,13 @@ from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffe
 from cqreg._models.quantile.censored_iv import selecting
 from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.refit import Draw
-from cqreg._models.quantile.three_step import CLEAR_GAIN, Scale, Steps, take_steps, three_step
+from cqreg._models.quantile.three_step import (
+    CLEAR_GAIN,
+    Steps,
+    StoppingRule,
+    take_steps,
+    three_step,
+)
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.estimable import aliased_places
@@ -66,9 +72,11 @@ class AbsorbedEstimator:
     def estimate(self, quantiles: Array) -> list[QuantileEstimate]:
         sample, rows = self.sample, self.sample.active
         if self.rule and sample.limits:
-            probabilities, scale = self._step_one(sample, self.stage), self._scale()
+            probabilities, stopping = self._step_one(sample, self.stage), self._stopping()
             steps = self.rule.steps
-            ends = (three_step(Fitter(sample, probabilities), q, steps, scale) for q in quantiles)
+            ends = (
+                three_step(Fitter(sample, probabilities), q, steps, stopping) for q in quantiles
+            )
             return [_without_flat_directions(sample, estimate) for estimate in ends]
         estimates = []
         for q, plane in zip(quantiles, sample.fit_all(quantiles), strict=True):
@@ -82,14 +90,14 @@ class AbsorbedEstimator:
     def repeating(
         self, estimates: Sequence[QuantileEstimate]
     ) -> Callable[[CensoredSample, Stage], Draw]:
-        return partial(self._repeat, estimates, self._scale() if self.sample.limits else None)
+        return partial(self._repeat, estimates, self._stopping() if self.sample.limits else None)
 
-    def _scale(self) -> Scale:
+    def _stopping(self) -> StoppingRule:
         """Steps taken to their end would be biased however many groups there are."""
         assert self.rule is not None
         steps = self.rule.steps
         last = least_biased_step(self.whole or self.sample) if steps.auto else steps.last
-        return Scale.of(self.sample)._replace(last=last)
+        return StoppingRule.of(self.sample)._replace(last=last)
 
     def _step_one(self, sample: AbsorbedSample, stage: Stage) -> Array:
         assert self.rule is not None
@@ -100,18 +108,18 @@ class AbsorbedEstimator:
     def _repeat(
         self,
         old: Sequence[QuantileEstimate],
-        scale: Scale | None,
+        stopping: StoppingRule | None,
         sample: CensoredSample,
         stage: Stage,
     ) -> Draw:
         assert isinstance(sample, AbsorbedSample)
         planes: Sequence[Plane | None]
-        if not (self.rule and scale):
+        if not (self.rule and stopping):
             planes = sample.fit_all(np.array([estimate.q for estimate in old]))
         elif self.rule.refit == "full":
             probabilities, steps = self._step_one(sample, stage), self.rule.steps
             ends = (
-                take_steps(Fitter(sample, probabilities), e.q, steps, scale, CLEAR_GAIN)
+                take_steps(Fitter(sample, probabilities), e.q, steps, stopping, CLEAR_GAIN)
                 for e in old
             )
             planes = [reached.fit.plane if identified else None for reached, identified, _ in ends]

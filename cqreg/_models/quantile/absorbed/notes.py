@@ -204,15 +204,15 @@ def _on_selection(whole: Part, k: int) -> Iterator[Note]:
     plane, opening = estimate.plane, estimate.opening
     if plane is None or opening is None or estimate.diagnostics["step_kept"] < 3:
         return
-    moves = np.abs(plane.params - opening.params)
-    if not (large := moves > _LARGE_MOVE * np.abs(plane.params)).any():
+    changes = np.abs(plane.params - opening.params)
+    if not (large := changes > _LARGE_MOVE * np.abs(plane.params)).any():
         return
     errors = errors_by_group(whole, k)
-    if (large := large & (moves > _ERRORS_MOVED * errors)).any():
+    if (large := large & (changes > _ERRORS_MOVED * errors)).any():
         names = listing(np.array(whole.controlled.names)[large])
         text = (
             f"At q = {estimate.q:g}, the steps after the second move {names} by up to "
-            f"{(moves / errors)[large].max():.0f} standard errors. The groups are short for "
+            f"{(changes / errors)[large].max():.0f} standard errors. The groups are short for "
             "this much censoring, and a bias of up to a third of that move may remain. "
             "Compare with bias_correction='jackknife', or prefer quantiles further from the limit."
         )

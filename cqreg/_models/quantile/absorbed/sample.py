@@ -142,10 +142,10 @@ class AbsorbedSample(CensoredSample):
 
     def _improve(self, effects: Array, index: Array, weights: Array, q: float, runs: Runs) -> None:
         fit, gaps = index + self.factors.at_rows(effects), np.empty((3, len(runs.rows)))
-        lines = self.limits.lower, self.problem.outcome, self.limits.upper
+        targets = self.limits.lower, self.problem.outcome, self.limits.upper
         sign = -1 if self.problem.prefer_high else 1
-        for gap, line in zip(gaps, lines[::sign], strict=True):
-            (line - fit if sign > 0 else fit - line).take(runs.rows, out=gap, mode="clip")
+        for gap, target in zip(gaps, targets[::sign], strict=True):
+            (target - fit if sign > 0 else fit - target).take(runs.rows, out=gap, mode="clip")
         weights, level = weights[runs.rows], q if sign > 0 else 1 - q
         shifts = best_effects(runs, gaps, weights, level, 1e-3 * self.rounding)
         effects[runs.levels] += sign * np.nan_to_num(shifts)

@@ -44,16 +44,16 @@ class AbsorbedSolution:
         sample = AbsorbedSample.over(sample, absorbed.factors)
         estimator = AbsorbedEstimator(sample, controlled.stage, rule)
         estimates = estimator.estimate(quantiles)
-        lines = [k for k, estimate in enumerate(estimates) if estimate.plane]
+        identified = [k for k, estimate in enumerate(estimates) if estimate.plane]
         rows = np.ones(controlled.design.nobs, bool)
-        parts = [Part(1.0, rows, controlled, estimator, [estimates[k] for k in lines])]
-        if corrected and lines:
+        parts = [Part(1.0, rows, controlled, estimator, [estimates[k] for k in identified])]
+        if corrected and identified:
             parts = jackknife(parts[0])
             absorbed_notes.require_halves(parts)
             slopes = np.sum([part.share * part.params for part in parts], axis=0)
             centres = absorbed.effects_of(controlled.stage.regressors)
-            for k, line in zip(lines, slopes, strict=True):
-                estimates[k] = _moved(sample, estimates[k], line, centres)
+            for k, params in zip(identified, slopes, strict=True):
+                estimates[k] = _moved(sample, estimates[k], params, centres)
         return cls(absorbed, parts, estimates)
 
     def complete(self, solution: Solution) -> Solution:
