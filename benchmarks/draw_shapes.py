@@ -11,7 +11,7 @@ import pandas as pd
 
 import cqreg
 from benchmarks.replicate.surveys import CENSORED
-from cqreg._fit.uncertainty import Shape
+from cqreg._fit.support import Shape
 
 _BINS = {
     "offset": [0, 0.5, 1, 1.25, np.inf],

@@ -1,7 +1,5 @@
 """The commands. Each returns the text for standard output."""
 
-from __future__ import annotations
-
 import inspect
 import re
 from argparse import ArgumentTypeError, Namespace

@@ -17,8 +17,7 @@ from cqreg._design.sample import Sample, level_hashes
 from cqreg._errors import CQRegError
 from cqreg._fit.record import Record
 from cqreg._inference import hypotheses
-from cqreg._inference.estimates import Estimates
-from cqreg._inference.freedom import Freedom
+from cqreg._inference.estimates import Estimates, Freedom
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._report.terms import identity
 from cqreg._results.base import Results

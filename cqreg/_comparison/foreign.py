@@ -1,7 +1,5 @@
 """Read the results of statsmodels and linearmodels, without importing either."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any
 

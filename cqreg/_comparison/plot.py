@@ -1,6 +1,6 @@
 """Several fits' marginal effects in one plot, those of other packages' linear models too.
 
-Marginal effects in another package's linear model. A coefficient is no marginal effect where the
+In a linear model, a coefficient is no marginal effect where the
 variable has a square or an interaction. So the regressors are built again as cqreg's own, and its
 effects are taken at the other's coefficients.
 """

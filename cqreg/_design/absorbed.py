@@ -14,16 +14,14 @@ import pandas as pd
 from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import Encoder
-from cqreg._design.outline import Outline
+from cqreg._design.evaluation import Outline
 from cqreg._design.sample import Sample
 from cqreg._errors import DataError, FormulaError
-from cqreg._formula.absorbed import BOTH_SPELLINGS, label_of
 from cqreg._formula.specification import ParsedSpecification
 from cqreg._formula.syntax import written
-from cqreg._formula.terms import Factor, Term, TermList, names_in
-from cqreg._solvers.absorbed.elimination import NormalEquations, Panel
+from cqreg._formula.terms import BOTH_SPELLINGS, Factor, Term, TermList, label_of, names_in
+from cqreg._solvers.absorbed.elimination import NormalEquations, Panel, sweep
 from cqreg._solvers.absorbed.factors import Factors, sum_of_effects
-from cqreg._solvers.absorbed.within import sweep
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing
 from cqreg._support.memory import require_memory
@@ -135,7 +133,8 @@ def _numbered(column: Column) -> tuple[Positions, Array]:
     if column.dtype == np.int64 and int(column.max()) - (low := int(column.min())) < 4 * len(
         column
     ):
-        present = np.bincount(offsets := column - low) > 0
+        offsets = column - low
+        present = np.bincount(offsets) > 0
         return (np.cumsum(present) - 1)[offsets], np.flatnonzero(present) + low
     codes, labels = pd.factorize(column, sort=True)
     return codes, np.asarray(labels)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design import columns as cols
-from cqreg._design.stacked import transposed_stack
+from cqreg._design.columns import transposed_stack
 from cqreg._errors import DataError
 from cqreg._support.arrays import Array, is_constant
 from cqreg._support.checks import counted

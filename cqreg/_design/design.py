@@ -7,26 +7,27 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import null_space
 
 from cqreg._design import columns as cols
 from cqreg._design.absorbed import Absorbed, base_columns, explained_error, explained_margins
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import INTERCEPT, CollinearError, Encoder, evaluate_column
-from cqreg._design.flags import selection_flags
+from cqreg._design.evaluation import Outline
 from cqreg._design.limits import Limits, place_outcome
-from cqreg._design.links.dependence import Dependence
-from cqreg._design.links.graph import Links
+from cqreg._design.links.graph import Dependence, Links
 from cqreg._design.links.stated import stated_rules
-from cqreg._design.outline import Outline
 from cqreg._design.precision import factorise_stored
-from cqreg._design.sample import Sample
+from cqreg._design.sample import Sample, selection_flags
 from cqreg._design.splines import refuse_heaped_splines
 from cqreg._errors import DataError, FormulaError
 from cqreg._formula.specification import ParsedSpecification, Specification
 from cqreg._formula.terms import Equation, Term, TermList
-from cqreg._solvers.whitening import Factor, factorise
+from cqreg._solvers.whitening import Factor, factorise, inverse_of
 from cqreg._support.arrays import Array, Mask, is_constant
 from cqreg._support.checks import counted, listing
+
+SURPLUS = "surplus instrument"
 
 
 @dataclass(frozen=True)
@@ -378,3 +379,29 @@ def collinearity_error(
         f"{last!r} is collinear with {listing(others)}: it is an exact linear combination of "
         f"them. {advice}"
     )
+
+
+def with_surplus(design: Design) -> Design:
+    """Add the combinations of instruments that explain none of the endogenous variables.
+
+    The others are needed to tell those variables from their controls. This choice does not depend
+    on the instruments' order or units. The added columns cannot be computed for new rows.
+    """
+    first, own = design.endogeneity, design.regressors
+    assert first is not None
+    k, weights = first.n_excluded, design.weights
+    instruments = first.regressors.matrix[-k:]
+    inverse = inverse_of(first.regressors.upper)
+    values = design.absorbed.within(first.values) if design.absorbed else first.values
+    explained = (values * weights) @ first.regressors.matrix.T @ inverse[:, -k:]
+    explained /= np.linalg.norm(explained, axis=1, keepdims=True)
+    surplus = (inverse[-k:, -k:] @ null_space(explained)).T @ instruments
+    matrix = np.vstack([own.matrix, surplus])
+    factor = factorise_within(matrix, weights, design.absorbed)
+    added = range(1, int(factor.kept.sum()) - len(own.matrix) + 1)
+    encoder = replace(
+        own.encoder,
+        names=(*own.names, *(f"{SURPLUS} {number}" for number in added)),
+        sources=own.encoder.sources + first.regressors.encoder.sources[-1:] * len(added),
+    )
+    return replace(design, regressors=Block(encoder, matrix[factor.kept], factor.upper))

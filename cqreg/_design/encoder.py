@@ -11,10 +11,14 @@ import numpy as np
 from formulaic import ModelSpec
 
 from cqreg._design import columns as cols
-from cqreg._design.columns import Columns
-from cqreg._design.evaluation import aliased_frame, materialise, materialise_anew
-from cqreg._design.outline import Outline, check_size
-from cqreg._design.stacked import LARGEST, as_stacked, is_plainly_sound
+from cqreg._design.columns import LARGEST, Columns, as_stacked, is_plainly_sound
+from cqreg._design.evaluation import (
+    Outline,
+    aliased_frame,
+    check_size,
+    materialise,
+    materialise_anew,
+)
 from cqreg._errors import DataError, FormulaError
 from cqreg._formula.pitfalls import LAG_ADVICE
 from cqreg._formula.terms import Factor, Term, TermList, names_in

@@ -5,8 +5,6 @@ NumPy would answer ``NaN > 0`` with False. It stops at a function that tests for
 and in the branch of a choice that is not taken.
 """
 
-from __future__ import annotations
-
 import ast
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,9 +16,8 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design import columns as cols
-from cqreg._design.columns import Column
+from cqreg._design.columns import Column, is_plainly_sound
 from cqreg._design.evaluation import aliased_frame, scope
-from cqreg._design.stacked import is_plainly_sound
 from cqreg._formula.terms import Factor, Term, label_columns
 from cqreg._support.arrays import Mask
 

@@ -1,7 +1,5 @@
 """Read other rows as the sample was read: the same types, levels and derived columns."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +11,7 @@ from cqreg._design.absorbed import unseen_level
 from cqreg._design.columns import Column, Columns
 from cqreg._design.design import Design
 from cqreg._design.gaps import complete_rows
-from cqreg._design.links.rounding import Rounding
+from cqreg._design.links.rules import Rounding
 from cqreg._design.sample import level_hashes
 from cqreg._errors import DataError, FormulaError, SpecificationWarning, warn
 from cqreg._formula.terms import Term
@@ -74,7 +72,7 @@ def _named(arrays: Sequence[Any], roles: Sequence[Sequence[str]]) -> pd.DataFram
     """Each array holds the columns of one role: by position, unless it names them."""
     if len(arrays) > len(roles):
         raise DataError(f"This model takes {counted(len(roles), 'array')}. {_ARRAYS}")
-    columns: dict[str, Any] = {}
+    columns: dict[str, object] = {}
     for array, names in zip(arrays, roles, strict=False):
         if _has_names(array):
             columns.update({name: column.array for name, column in cols.as_frame(array).items()})

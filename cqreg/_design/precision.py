@@ -6,8 +6,6 @@ combination of terms is taken for zero if it is not much larger than what that d
 of one column move together, so a polynomial is never refused for its variable's rounding.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 

@@ -10,24 +10,36 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design import columns as cols
-from cqreg._design.columns import Column
+from cqreg._design.columns import (
+    FEW_LEVELS,
+    Column,
+    disguise_message,
+    is_categorical,
+    read_numbers,
+    stack_of,
+)
 from cqreg._design.encoder import evaluate_column
-from cqreg._design.flags import coding_error, selection_flags
 from cqreg._design.gaps import any_of, term_column, term_gaps
 from cqreg._design.names import refuse_unknown_derived, resolve_names
 from cqreg._design.precision import hiding_a_constant
-from cqreg._design.stacked import stack_of
-from cqreg._design.text import check_factor
-from cqreg._errors import DataError, FormulaError
+from cqreg._errors import DataError, FormulaError, SpecificationWarning, warn
 from cqreg._formula.specification import ParsedSpecification, Specification
+from cqreg._formula.syntax import written
 from cqreg._formula.terms import Equation, Term, label_columns, names_in
 from cqreg._support.arrays import Array, Mask
-from cqreg._support.checks import choice, counted
+from cqreg._support.checks import choice, counted, listing
 
 # How pandas marks the caller's variables in a condition.
 _MARKED = re.compile(r"@\s*(\w+)")
 # What takes a number for a code, and not for a quantity.
 _READS_CODES = re.compile(r"==|!=|%|//|\.str\b|\b(isin|map|astype|hashed|replace|eq|ne)\(")
+_FEW_CODES = 10
+# The share of rows in which a condition must agree with the outcome's being seen.
+_AGREEMENT = 0.8
+# As in "(0.04)", "0.04-", "12 €" and "<5".
+_DECORATED = r"\W{0,3}\d[\d.,'\s]*\W{0,3}"
+# As in "12 kg", "USD 1.50" and Eurostat's "3.1 e".
+_WITH_LETTERS = r"\W{0,3}\d[\d.,']*\s+[^\W\d]{1,4}\W?|\D{0,4}\d+[.,]\d[\d.,]*\D{0,4}"
 
 
 @dataclass(frozen=True)
@@ -276,3 +288,71 @@ def _check_selection_names(
                 f"The outcome {outcome.label!r} is seen only in selected rows, so it cannot "
                 f"explain selection. Take {term.label!r} out of selection=."
             )
+
+
+def selection_flags(values: Array, label: str, seen: Mask | None = None) -> Mask:
+    """`seen` marks the rows that have an outcome, which shows what the codes mean."""
+    if not np.all((values == 0) | (values == 1)):
+        raise coding_error(values, label, seen)
+    selected: Mask = values == 1
+    return selected
+
+
+def coding_error(values: Column, label: str, seen: Mask | None) -> DataError:
+    text, values = is_categorical(values), np.asarray(values)
+    codes = sorted(pd.unique(values).tolist(), key=str if text else None)
+    shown = [repr(code).removesuffix(".0") for code in codes]
+    name = label if label.endswith(")") else written(label)
+    conditions = {} if text or not codes[0] <= 0 < codes[-1] else {"> 0": values > 0}
+    if len(codes) <= _FEW_CODES:
+        conditions |= {f"== {s}": values == c for s, c in zip(shown, codes, strict=True) if c != 0}
+    if len(codes) > 2:
+        conditions[f"!= {shown[0]}"] = values != codes[0]
+        conditions[f"!= {shown[-1]}"] = values != codes[-1]
+    if len(codes) == 2 and conditions.keys() >= {"> 0", "== 1"}:
+        del conditions["> 0"]
+
+    def example(condition: str) -> str:
+        return f"selection={f'I({name} {condition}) ~ ...'!r}"
+
+    advice = "A selection model needs both selected and unselected rows."
+    if len(codes) > 1:
+        agreement = {c: np.mean(rows == seen) for c, rows in conditions.items()}
+        best = max(agreement, key=agreement.__getitem__)
+        if seen is not None and not seen.all() and agreement[best] > _AGREEMENT:
+            advice = f"Write {example(best)}, which matches the rows that have an outcome."
+        else:
+            choices = " or ".join(map(example, list(conditions)[: 2 if len(codes) == 2 else 1]))
+            advice = f"Write the condition that marks the selected rows, as in {choices}."
+    held = listing(code.strip("'") for code in shown[:4]) + (" and more" if len(codes) > 4 else "")
+    return DataError(
+        f"The selection variable {label!r} must be 1 where the outcome is seen and 0 elsewhere, "
+        f"but it holds {held}. {advice}"
+    )
+
+
+def check_factor(levels: pd.Categorical, name: str, *, declared: bool) -> None:
+    """Refuse what must be numbers, and warn of what may be.
+
+    A column that is `declared` has the type 'category', which is taken at its word unless it has
+    many levels that look like fractions.
+    """
+    text = pd.Series(levels.categories.astype(str).to_numpy(dtype=object), dtype=object).str.strip()
+    readable = ~np.isnan(read_numbers(text.to_numpy()))
+    numbers = readable | text.str.fullmatch(_DECORATED).to_numpy(dtype=bool)
+    alike = numbers | text.str.fullmatch(_WITH_LETTERS).to_numpy(dtype=bool)
+    if readable.all() or not alike.any():
+        return
+    many, marks = len(text) > FEW_LEVELS, ~text.str.contains(r"[^\W_]").to_numpy(dtype=bool)
+    message = disguise_message(name, text[~readable].to_numpy())
+    if declared:
+        if many and numbers.mean() > 0.5 and text.str.contains(r"\d[.,]\d").mean() > 0.5:
+            raise DataError(message)
+    elif (many and numbers.mean() > 0.5) or (readable | marks).all():
+        raise DataError(message)
+    elif (
+        (alike if many else numbers).mean() > 0.5
+        or numbers[levels.codes].mean() > 0.5
+        or (numbers.sum() > 1 and (~numbers).sum() == 1)
+    ):
+        warn(SpecificationWarning(f"{message} It is now used as {len(text):,} categories."))

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cqreg._design import columns as cols
-from cqreg._design import portable
+from cqreg._design import names
 from cqreg._design.absorbed import without_singletons
 from cqreg._design.clusters import Source, cluster_labels, cluster_numbers
 from cqreg._design.columns import Columns
-from cqreg._design.design import Design, build_design
+from cqreg._design.design import Design, build_design, with_surplus
 from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.first_release import released_links
 from cqreg._design.links.graph import Links
 from cqreg._design.links.recognition import Recognised, recognise
 from cqreg._design.names import caller_namespace
 from cqreg._design.sample import Sample
-from cqreg._design.surplus import with_surplus
 from cqreg._errors import DataError
 from cqreg._formula.specification import ParsedSpecification, Specification, parse
 from cqreg._formula.terms import names_in
@@ -73,7 +72,7 @@ class Setup:
     @cached_property
     def design(self) -> Design:
         namespace = caller_namespace() if self.imports else {}
-        found = {name: portable.find(name, at, namespace) for name, at in self.imports.items()}
+        found = {name: names.find(name, at, namespace) for name, at in self.imports.items()}
         sample = replace(self.sample, context={**self.sample.context, **found})
         if self.labels:
             self._require_columns()
@@ -145,7 +144,7 @@ class Setup:
 
     def detached(self, labels: Labels) -> Setup:
         """The same without the caller's data and functions, as it can be saved."""
-        constants, imports = portable.split_context(self.sample.context)
+        constants, imports = names.split_context(self.sample.context)
         return replace(
             self,
             sample=replace(self.sample, context=constants),

@@ -1,13 +1,11 @@
 """Explain a spline whose columns are collinear because its variable is heaped on few values."""
 
-from __future__ import annotations
-
 import ast
 
 import numpy as np
 
 from cqreg._design.encoder import Encoder
-from cqreg._design.outline import Outline
+from cqreg._design.evaluation import Outline
 from cqreg._design.sample import Sample
 from cqreg._errors import DataError
 from cqreg._formula.syntax import join, tokenize, unalias

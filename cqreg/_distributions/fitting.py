@@ -10,30 +10,15 @@ import pandas as pd
 
 from cqreg._design.design import Design
 from cqreg._design.groups import Group
+from cqreg._distributions import process
 from cqreg._distributions.pooling import Pooler, Population
-from cqreg._distributions.process import (
-    GridFit,
-    OnGrid,
-    Request,
-    beside_sample,
-    doubt,
-    doubt_notes,
-    failure_notes,
-    grid_notes,
-    naming,
-    pooler_of,
-    population_of,
-    response_of,
-    table_record,
-    warned_of,
-)
 from cqreg._distributions.results import BesideSample, Decomposition, Distribution, Planes
 from cqreg._distributions.scenarios import Counterfactuals
 from cqreg._distributions.statistics import Reader, difference, joined
 from cqreg._effects.predictor import Predictor, Rows
 from cqreg._errors import NO_ROWS, Unidentified
 from cqreg._fit import describe
-from cqreg._fit.extras import Extra
+from cqreg._fit.record import Extra
 from cqreg._fit.solution import Note
 from cqreg._inference.bootstrap import bootstrap
 from cqreg._inference.estimates import Estimates
@@ -50,10 +35,10 @@ _OWN_LIMITS = (
 
 
 def fitted_distribution(
-    model: OnGrid, request: Request, clusters: Positions | None
+    model: process.OnGrid, request: process.Request, clusters: Positions | None
 ) -> Distribution:
     design, inference, draws = model._setup.design, request.inference, None
-    fit = GridFit.of(model, request, clusters)
+    fit = process.GridFit.of(model, request, clusters)
     resampler = request.resampler(np.asarray, fit.planes.shape, design, clusters)
     if inference.bootstraps:
         refitting = replace(resampler, replicate=fit.replication())
@@ -62,19 +47,19 @@ def fitted_distribution(
     scenarios = Counterfactuals(model, fit.predictor, reader, fit.planes, draws, resampler)
     scenarios = replace(scenarios, n_jobs=inference.n_jobs, progress=inference.progress)
     estimates, rows = scenarios.of_sample(), scenarios.sample.rows
-    notes = [*fit.notes, *grid_notes(fit.planes, scenarios.pooler)]
+    notes = [*fit.notes, *process.grid_notes(fit.planes, scenarios.pooler)]
     extras: list[Extra] = [Planes(fit.planes, draws, request.latent)]
     if model._ranks_follow_treatment:
         title, misses = "Sample distribution", [Note(_SAMPLE_ITSELF)]
     else:
         population = scenarios.population(scenarios.sample)
-        table, misses = beside_sample(fit, scenarios.pooler, rows, population)
+        table, misses = process.beside_sample(fit, scenarios.pooler, rows, population)
         title, extras = "Fitted distribution", [*extras, BesideSample.of(table)]
-    notes += misses + failure_notes(estimates) + reader.heap_notes(estimates, design.limits)
+    notes += misses + process.failure_notes(estimates) + reader.heap_notes(estimates, design.limits)
     facts = [*fit.facts(len(rows)), *fit.solution.facts, *request.facts(clusters)]
-    estimates = warned_of(estimates, notes)
+    estimates = process.warned_of(estimates, notes)
     described = inference.cov_type, len(rows), clusters, fit.first_stage, extras
-    results = Distribution(table_record(title, estimates, facts, notes, *described), model)
+    results = Distribution(process.table_record(title, estimates, facts, notes, *described), model)
     results._counterfactuals = scenarios
     return results
 
@@ -84,7 +69,7 @@ class _Side:
     """One group's `fit` and `rows`, those as a `population`, and how the fit meets its sample."""
 
     group: Group
-    fit: GridFit
+    fit: process.GridFit
     pooler: Pooler
     rows: Rows
     population: Population
@@ -95,18 +80,21 @@ class _Side:
     def of(
         cls,
         group: Group,
-        model: OnGrid,
+        model: process.OnGrid,
         shared: Population,
-        request: Request,
+        request: process.Request,
         clusters: Positions | None,
     ) -> _Side:
         if clusters is not None:
             clusters = np.unique(clusters[group.rows], return_inverse=True)[1]
-        with naming(group):
-            fit, pooler = GridFit.of(model, request, clusters), pooler_of(model, request.grid)
-        rows = fit.predictor.sample_rows(response_of(model))
+        with process.naming(group):
+            fit, pooler = (
+                process.GridFit.of(model, request, clusters),
+                process.pooler_of(model, request.grid),
+            )
+        rows = fit.predictor.sample_rows(process.response_of(model))
         population = _population(shared, np.flatnonzero(group.rows)[rows.present], fit, rows)
-        table, misses = beside_sample(fit, pooler, rows, population)
+        table, misses = process.beside_sample(fit, pooler, rows, population)
         # One group need not reach a limit. The whole sample is judged for that.
         on_limits = describe.censoring_notes(model._setup.design)
         notes = [note for note in fit.notes if note not in on_limits]
@@ -117,7 +105,7 @@ class _Side:
             rows,
             population,
             table,
-            notes + grid_notes(fit.planes, pooler) + misses,
+            notes + process.grid_notes(fit.planes, pooler) + misses,
         )
 
 
@@ -153,17 +141,17 @@ class _Replication:
 
 
 def decomposition(
-    model: OnGrid,
+    model: process.OnGrid,
     groups: Sequence[Group],
-    models: Sequence[OnGrid],
-    request: Request,
+    models: Sequence[process.OnGrid],
+    request: process.Request,
     clusters: Positions | None,
 ) -> Decomposition:
     """`models` are those of the `groups`, the base first."""
-    design, inference, response = model._setup.design, request.inference, response_of(model)
+    design, inference, response = model._setup.design, request.inference, process.response_of(model)
     # The terms are evaluated on the whole sample, so that each means the same in both groups.
     plain = Predictor.of(design, design.regressors.names)
-    shared = population_of(plain, response, plain.sample_rows(response))
+    shared = process.population_of(plain, response, plain.sample_rows(response))
     sides = [_Side.of(*own, shared, request, clusters) for own in zip(groups, models, strict=True)]
     base, other = sides
     ranked = replace(other.rows, vhat=_at_same_ranks(other, base))
@@ -188,11 +176,13 @@ def decomposition(
         notes += [
             n if n in base.notes and n in other.notes else _of(side.group, n) for n in side.notes
         ]
-    own, of_base = (doubt(base.pooler, base.fit.planes, each) for each in populations[1::-1])
-    notes += doubt_notes(
+    own, of_base = (
+        process.doubt(base.pooler, base.fit.planes, each) for each in populations[1::-1]
+    )
+    notes += process.doubt_notes(
         own, of_base, f"the rows of {groups[1].label}, fitted as {groups[0].label}"
     )
-    notes += failure_notes(levels) + reader.heap_notes(levels, design.limits)
+    notes += process.failure_notes(levels) + reader.heap_notes(levels, design.limits)
     notes += reader.limit_notes(values, design.limits)
     if not request.latent and any(np.ndim(limit) for _, limit in design.limits.sides):
         notes.append(Note(_OWN_LIMITS))
@@ -200,8 +190,8 @@ def decomposition(
     table = pd.concat([side.table.add_prefix(f"{side.group.label}: ") for side in sides], axis=1)
     facts = [*_gap_facts(design, base, other).items(), *request.facts(clusters)]
     described = facts, notes, inference.cov_type, nobs, clusters, None, [BesideSample.of(table)]
-    estimates = warned_of(joined(parts), notes)
-    return Decomposition(table_record("Decomposition", estimates, *described), model)
+    estimates = process.warned_of(joined(parts), notes)
+    return Decomposition(process.table_record("Decomposition", estimates, *described), model)
 
 
 def _of(group: Group, note: Note) -> Note:
@@ -222,7 +212,9 @@ def _gap_facts(design: Design, base: _Side, other: _Side) -> dict[str, str]:
     return facts
 
 
-def _population(shared: Population, places: Positions, fit: GridFit, rows: Rows) -> Population:
+def _population(
+    shared: Population, places: Positions, fit: process.GridFit, rows: Rows
+) -> Population:
     """The sample's rows at some `places`, with a fit's terms in the controls that `rows` have."""
     picked, controlled = np.searchsorted(shared.places, places), fit.predictor.controlled
     regressors = shared.regressors[:, picked]

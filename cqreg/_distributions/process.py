@@ -27,20 +27,14 @@ from cqreg._distributions.pooling import (
 from cqreg._distributions.statistics import DECILES, Reader
 from cqreg._effects.predictor import Predictor, Rows
 from cqreg._effects.responses import Response
-from cqreg._errors import (
-    ConvergenceWarning,
-    CQRegError,
-    NotIdentifiedError,
-    SpecificationWarning,
-)
+from cqreg._errors import ConvergenceWarning, CQRegError, NotIdentifiedError, SpecificationWarning
 from cqreg._fit import describe
 from cqreg._fit.caveats import give_warnings
 from cqreg._fit.clusters import cluster_notes
-from cqreg._fit.extras import Extra
 from cqreg._fit.first_stage import record_first_stage
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.pipeline import inference_fact
-from cqreg._fit.record import FirstStageRecord, Record
+from cqreg._fit.record import Extra, FirstStageRecord, Record
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import support
 from cqreg._inference.bootstrap import Resampler

@@ -24,22 +24,15 @@ from cqreg._distributions.statistics import (
 )
 from cqreg._effects.marginal import DYDX
 from cqreg._errors import CQRegError, DataError
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record
+from cqreg._fit.record import Extra, Record
 from cqreg._fit.solution import Note
 from cqreg._inference import hypotheses
 from cqreg._inference.bootstrap import Resampler
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._report import plots
-from cqreg._report.layout import (
-    Style,
-    entries,
-    estimates_table,
-    stacked_rows,
-    with_warnings,
-)
+from cqreg._report import layout, plots
 from cqreg._report.statistics import sample_statistics
+from cqreg._report.summary import SummaryWithFrames
 from cqreg._report.table import Cell, Page, Row, Table
 from cqreg._results import advice
 from cqreg._results.base import Fitted
@@ -53,6 +46,7 @@ from cqreg._support.arrays import Array, is_constant
 from cqreg._support.habits import by_name, translating
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -177,7 +171,7 @@ class Unconditional(EstimateTable):
         table.iloc[:, -2:] = self.conf_int(alpha).to_numpy()
         return table
 
-    def summary2(self, alpha: float = 0.05, **options: Any) -> Any:
+    def summary2(self, alpha: float = 0.05, **options: Any) -> SummaryWithFrames:
         """`summary`, with its facts and its estimates as data frames in ``tables``."""
         return super().summary2(alpha, **{**self._house_style, **options})
 
@@ -204,7 +198,7 @@ class Unconditional(EstimateTable):
     def _statistics(self) -> Sequence[Mapping[str, Cell]]:
         return [sample_statistics(self._record)]
 
-    def _page(self, style: Style) -> Page:
+    def _page(self, style: layout.Style) -> Page:
         record = self._record
         tables, legend = self._tables(style)
         beside = record.find(BesideSample)
@@ -215,12 +209,12 @@ class Unconditional(EstimateTable):
                 cells = (Cell("" if np.isnan(x) else notation(x), (x,)) for x in numbers.tolist())
                 rows.append(Row(name, tuple(cells)))
             tables.append(Table((beside.columns,), tuple(rows), title="Fitted beside the sample"))
-        notes = with_warnings((note for _, note in record.notes), self._estimates)
+        notes = layout.with_warnings((note for _, note in record.notes), self._estimates)
         return Page(record.title, record.facts, tuple(tables), (*legend, *notes))
 
-    def _tables(self, style: Style) -> tuple[list[Table], list[str]]:
+    def _tables(self, style: layout.Style) -> tuple[list[Table], list[str]]:
         """The estimates, and their legend."""
-        table = estimates_table(self._estimates, style, heading=self._heading)
+        table = layout.estimates_table(self._estimates, style, heading=self._heading)
         return [table], style.legend(self._estimates)
 
     def _derived(
@@ -251,9 +245,9 @@ class Unconditional(EstimateTable):
         alpha: float,
         uniform: bool,
         ax: Axes | None,
-    ) -> tuple[Figure, list[Axes], dict[str, Any]]:
+    ) -> tuple[Figure, list[Axes], dict[str, Artist]]:
         figure, axes = plots.panels(len(processes), ax, share_y=True)
-        handles: dict[str, Any] = {}
+        handles: dict[str, Artist] = {}
         for panel, process in zip(axes, processes, strict=True):
             x = np.array(process.quantiles)
             handles |= plots.draw_process(
@@ -263,7 +257,7 @@ class Unconditional(EstimateTable):
         return figure, axes, handles
 
     def _finish(
-        self, figure: Figure, axes: list[Axes], handles: dict[str, Any], legend: bool
+        self, figure: Figure, axes: list[Axes], handles: dict[str, Artist], legend: bool
     ) -> Figure:
         if legend and len(handles) > 1:
             plots.legend(figure, axes, handles)
@@ -573,13 +567,13 @@ class Decomposition(Unconditional):
     def _names(self) -> list[str]:
         return list(self._flat_index.unique(1))
 
-    def _tables(self, style: Style) -> tuple[list[Table], list[str]]:
+    def _tables(self, style: layout.Style) -> tuple[list[Table], list[str]]:
         """A column for each part, so that a statistic has one notation in all three."""
         estimates, names = self._estimates, self._names
-        found = np.array(entries(estimates, style), object).reshape(len(PARTS), -1).T
+        found = np.array(layout.entries(estimates, style), object).reshape(len(PARTS), -1).T
         shown, stacks = style.terms.shown(names), []
         for across in found[[names.index(name) for name in shown]]:
             notation = style.notation(*np.array([(each.value, each.error) for each in across]).T)
             stacks.append([replace(each, notation=notation).in_stack(style) for each in across])
-        rows = stacked_rows(map(style.terms.label, shown), stacks, style.depth(estimates))
+        rows = layout.stacked_rows(map(style.terms.label, shown), stacks, style.depth(estimates))
         return [Table((PARTS,), rows, terms=tuple(names))], style.legend(estimates, stacked=True)

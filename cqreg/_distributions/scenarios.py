@@ -1,7 +1,5 @@
 """What a fitted distribution would be for other rows: changed, shifted, or from other data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,26 +11,13 @@ import pandas as pd
 from cqreg._design import columns as cols
 from cqreg._design.design import Design
 from cqreg._design.encoder import require_finite
-from cqreg._design.links.dependence import Dependence
+from cqreg._design.links.graph import Dependence
 from cqreg._design.new_data import new_frame
+from cqreg._distributions import process
 from cqreg._distributions.pooling import Pooler, Population
-from cqreg._distributions.process import (
-    OnGrid,
-    doubt,
-    doubt_notes,
-    pooler_of,
-    population_of,
-    response_of,
-)
 from cqreg._distributions.statistics import Reader, less
+from cqreg._effects import marginal
 from cqreg._effects.averages import Change, changes_in, why_no_derivative
-from cqreg._effects.marginal import (
-    DYDX,
-    base_remarks,
-    chosen_variables,
-    link_doubts,
-    links_followed,
-)
 from cqreg._effects.predictor import Predictor, Rows
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError, DataError, SpecificationWarning
@@ -56,7 +41,7 @@ class Counterfactuals:
     from the seed. Without them the errors would miss the sampling of the rows themselves.
     """
 
-    model: OnGrid
+    model: process.OnGrid
     predictor: Predictor
     reader: Reader
     planes: Array
@@ -67,14 +52,14 @@ class Counterfactuals:
 
     @cached_property
     def pooler(self) -> Pooler:
-        return pooler_of(self.model, len(self.planes))
+        return process.pooler_of(self.model, len(self.planes))
 
     @cached_property
     def sample(self) -> Scenario:
-        return Scenario.at(self.predictor, response_of(self.model), "overall")
+        return Scenario.at(self.predictor, process.response_of(self.model), "overall")
 
     def population(self, scenario: Scenario) -> Population:
-        population = population_of(scenario.predictor, scenario.response, scenario.rows)
+        population = process.population_of(scenario.predictor, scenario.response, scenario.rows)
         require_finite(population.regressors, self.model._names)
         return population
 
@@ -123,11 +108,13 @@ class Counterfactuals:
         return replace(self, planes=itself, draws=drawn).statistics(outcome)
 
     def doubt_notes(self, population: Population, scenario: str) -> list[Note]:
-        return doubt_notes(doubt(self.pooler, self.planes, population), self._doubt, scenario)
+        return process.doubt_notes(
+            process.doubt(self.pooler, self.planes, population), self._doubt, scenario
+        )
 
     @cached_property
     def _doubt(self) -> float:
-        return doubt(self.pooler, self.planes, self.population(self.sample))
+        return process.doubt(self.pooler, self.planes, self.population(self.sample))
 
     def under(
         self, at: object, shift: object, data: object, resample: bool
@@ -179,7 +166,7 @@ class Counterfactuals:
                 "the distribution. Subtract two calls of under(at=...) that set the treatment."
             )
         scenario = self.sample.setting(held) if held else self.sample
-        chosen, effects, notes = chosen_variables(scenario, variables), {}, []
+        chosen, effects, notes = marginal.chosen_variables(scenario, variables), {}, []
         population = self.population(scenario)
         for name in chosen:
             for change in changes_in(scenario, name, relative=False):
@@ -200,7 +187,7 @@ class Counterfactuals:
                 effects[change.name] = replace(
                     low, values=less(high.values, low.values) / width, draws=draws
                 )
-        notes += map(Note, base_remarks(scenario, chosen, DYDX))
+        notes += map(Note, marginal.base_remarks(scenario, chosen, marginal.DYDX))
         return effects, notes + _link_notes(scenario, chosen)
 
 
@@ -236,8 +223,8 @@ def _shifted(scenario: Scenario, amounts: Mapping[str, object]) -> Scenario:
 
 
 def _link_notes(scenario: Scenario, moved: list[str]) -> list[Note]:
-    doubts = [Note(text, SpecificationWarning) for text in link_doubts(scenario, moved)]
-    return doubts + [Note(text) for text in links_followed(scenario, moved)]
+    doubts = [Note(text, SpecificationWarning) for text in marginal.link_doubts(scenario, moved)]
+    return doubts + [Note(text) for text in marginal.links_followed(scenario, moved)]
 
 
 def _beyond_sample(scenario: Scenario, names: Iterable[str]) -> Iterator[Note]:

@@ -1,7 +1,5 @@
 """What a change in the regressors does to the response, on average over a scenario's rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cqreg._design import columns as cols
-from cqreg._effects.absorbed import undetermined
+from cqreg._effects.predictor import undetermined
 from cqreg._effects.responses import ROUNDING, Clipped, Latent
 from cqreg._effects.scenario import Scenario
 from cqreg._solvers.estimable import depends_on
@@ -80,7 +78,8 @@ def why_no_derivative(scenario: Scenario, change: Change) -> str | None:
 
 
 def _differences(scenario: Scenario, name: str) -> Iterator[Change]:
-    off = dict.fromkeys(scenario.dummy_set(name) or [name], base := scenario.base_level(name))
+    base = scenario.base_level(name)
+    off = dict.fromkeys(scenario.dummy_set(name) or [name], base)
     base_dummy = scenario.base_dummy(name)
     start = scenario.setting(off | {base_dummy: 1} if base_dummy else off)
     at = scenario.terms_changed(start.rows)

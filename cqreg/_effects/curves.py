@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cqreg._design.columns import as_numbers
-from cqreg._effects.absorbed import undetermined
-from cqreg._effects.predictor import FittedEquation, Predictor, Rows
+from cqreg._effects.predictor import FittedEquation, Predictor, Rows, undetermined
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError
 from cqreg._report import plots
@@ -57,7 +56,8 @@ def fitted_curves(
             ranks = [{"vrank": rank} for rank in vrank]
     base, panels = _compact(at_means), {}
     for group, rank in product(groups, ranks):
-        held = base.setting(fixed := group | rank)
+        fixed = group | rank
+        held = base.setting(fixed)
         title = ", ".join(
             f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in fixed.items()
         )

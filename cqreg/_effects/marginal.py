@@ -12,9 +12,8 @@ import pandas as pd
 
 from cqreg._design.links.budget import UNFINISHED
 from cqreg._design.links.rules import Fitted
-from cqreg._effects.absorbed import why_absorbed
 from cqreg._effects.averages import Averager, in_batches, why_no_derivative
-from cqreg._effects.predictor import FittedEquation
+from cqreg._effects.predictor import FittedEquation, why_absorbed
 from cqreg._effects.scenario import Scenario
 from cqreg._errors import CQRegError, SpecificationWarning
 from cqreg._fit.caveats import give_warnings

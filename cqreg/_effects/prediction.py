@@ -9,8 +9,7 @@ import pandas as pd
 
 from cqreg._design.encoder import require_finite
 from cqreg._design.limits import Limits
-from cqreg._effects.absorbed import Shifts, undetermined
-from cqreg._effects.predictor import FittedEquation, Rows
+from cqreg._effects.predictor import FittedEquation, Rows, Shifts, undetermined
 from cqreg._effects.responses import Clipped, Latent
 from cqreg._errors import DataError
 from cqreg._fit.record import RowResults

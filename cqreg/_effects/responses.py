@@ -4,8 +4,6 @@ Indices are (equations, vectors, n). `params` has the coefficient vectors, (vect
 ancillary parameters last.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar

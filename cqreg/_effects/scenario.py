@@ -15,8 +15,7 @@ from cqreg._design.limits import Limits
 from cqreg._design.links.graph import Links, behind
 from cqreg._design.links.rules import Fitted
 from cqreg._design.new_data import constant_columns, factor_levels, like_sample
-from cqreg._effects.absorbed import Shifts
-from cqreg._effects.predictor import Predictor, Rows
+from cqreg._effects.predictor import Predictor, Rows, Shifts
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError, SpecificationWarning, warn
 from cqreg._formula.terms import Term, names_in

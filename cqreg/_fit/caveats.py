@@ -4,8 +4,6 @@ An estimator notes each quantile and term on its own, and `caveats` keeps those 
 one kind if they open with the same words, numbers and quoted names aside.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 

@@ -13,10 +13,9 @@ from cqreg._design.design import Design
 from cqreg._errors import SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note, Solution
-from cqreg._inference import two_way
+from cqreg._inference import sandwich
 from cqreg._inference.bootstrap import LeavingOut, jackknife
-from cqreg._inference.estimates import Estimates
-from cqreg._inference.freedom import Freedom, effective_number
+from cqreg._inference.estimates import Estimates, Freedom, effective_number
 from cqreg._solvers.absorbed.factors import Runs
 from cqreg._solvers.whitening import factorise, inverse_of
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
@@ -48,7 +47,7 @@ def jackknife_plans(
     likelihood, replicate = solution.n_ancillary and not solution.quantiles, solution.replicator()
     plans = []
     for k, each in enumerate(
-        [np.arange(len(weights))] if clusters is None else two_way.groupings(clusters)
+        [np.arange(len(weights))] if clusters is None else sandwich.groupings(clusters)
     ):
         count = int(each.max()) + 1
         alone = count <= _MOST_ALONE and (likelihood or count * _ENOUGH_ROWS <= len(each))
@@ -73,7 +72,7 @@ def with_jackknife(
         left_out[-1][:, ~np.isnan(values).all(axis=1)] = found
         parts.append(plan.covariance(left_out[-1], values))
     covariance = (
-        parts[0] if len(parts) == 1 else two_way.combined(parts, values.shape[1], replicated=True)
+        parts[0] if len(parts) == 1 else sandwich.combined(parts, values.shape[1], replicated=True)
     )
     estimates = replace(estimates, analytic=covariance)
     freedom = _freedom(design, solution, estimates, [_pooled(plan) for plan in plans[:2]])
@@ -223,8 +222,8 @@ def cluster_notes(
     named: Collection[str] = (),
 ) -> list[Note]:
     """Warnings on terms with too few effective clusters, but for those already `named`."""
-    ways, equation = two_way.ways(clusters), _Equation.all_of(design, solution)[0]
-    count, few, one = min(two_way.cluster_counts(clusters)), dict[str, float](), []
+    ways, equation = sandwich.ways(clusters), _Equation.all_of(design, solution)[0]
+    count, few, one = min(sandwich.cluster_counts(clusters)), dict[str, float](), []
     for way in ways:
         terms = _effective_clusters(equation, solution, way[equation.rows], named)
         for name, plain, number, enough in terms:

@@ -1,18 +1,12 @@
 """What a summary says about the sample and its censoring."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from cqreg._design.columns import distinct
 from cqreg._design.design import Design
-from cqreg._errors import (
-    DataError,
-    NotIdentifiedError,
-    SpecificationWarning,
-)
+from cqreg._errors import DataError, NotIdentifiedError, SpecificationWarning
 from cqreg._fit.solution import Note, Solution
 from cqreg._support import weighted
 from cqreg._support.checks import counted

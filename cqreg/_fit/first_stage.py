@@ -1,7 +1,5 @@
 """The record of a first stage, and notes on whatever is wrong with it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,16 +8,12 @@ import numpy as np
 from cqreg._design.columns import distinct
 from cqreg._design.design import Design, Endogeneity
 from cqreg._design.links.budget import UNFINISHED
-from cqreg._design.links.dependence import Dependence
-from cqreg._errors import (
-    DataError,
-    SpecificationWarning,
-    WeakInstrumentWarning,
-)
+from cqreg._design.links.graph import Dependence
+from cqreg._errors import DataError, SpecificationWarning, WeakInstrumentWarning
 from cqreg._fit.record import FirstStageRecord
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.instruments import Strength, instrument_strength
-from cqreg._inference.two_way import ways
+from cqreg._inference.sandwich import ways
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import listing
 from cqreg.first_stage import OLS

@@ -1,7 +1,5 @@
 """From an estimator's solution to a record: inference, facts and warnings, once for all models."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -11,10 +9,7 @@ import numpy as np
 from cqreg._design.clusters import split_ways
 from cqreg._design.columns import distinct
 from cqreg._design.design import Design
-from cqreg._errors import (
-    NotIdentifiedError,
-    NotIdentifiedWarning,
-)
+from cqreg._errors import NotIdentifiedError, NotIdentifiedWarning
 from cqreg._fit import describe
 from cqreg._fit.caveats import give_warnings, gravest_first
 from cqreg._fit.clusters import cluster_notes, jackknife_plans, with_jackknife
@@ -22,12 +17,10 @@ from cqreg._fit.first_stage import record_first_stage
 from cqreg._fit.options import Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution, at_quantile
-from cqreg._fit.support import support
-from cqreg._fit.uncertainty import uncertainty_notes
+from cqreg._fit.support import support, uncertainty_notes
 from cqreg._inference.bootstrap import Resampler, bootstrap
-from cqreg._inference.estimates import Estimates
-from cqreg._inference.freedom import Freedom
-from cqreg._inference.two_way import cluster_counts, clustered
+from cqreg._inference.estimates import Estimates, Freedom
+from cqreg._inference.sandwich import cluster_counts, clustered
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted, listing

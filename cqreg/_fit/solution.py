@@ -1,14 +1,11 @@
 """What a model's estimator hands to the code that all models share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from cqreg._errors import CQRegWarning
-from cqreg._fit.extras import Deferred, Extra
 from cqreg._fit.options import Quantiles
-from cqreg._fit.record import FirstStageRecord
+from cqreg._fit.record import Deferred, Extra, FirstStageRecord
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg.first_stage._controls import Controls
 from cqreg.first_stage._share import InstrumentShare

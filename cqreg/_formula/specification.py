@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from cqreg._errors import FormulaError
-from cqreg._formula.absorbed import BOTH_SPELLINGS, WHO_ABSORBS, parse_absorbed
 from cqreg._formula.syntax import alias, join, split, tokenize, unalias
 from cqreg._formula.terms import (
+    BOTH_SPELLINGS,
+    WHO_ABSORBS,
     Equation,
     Factor,
     Term,
     TermList,
     names_in,
+    parse_absorbed,
     parse_equation,
     parse_expression,
     parse_terms,

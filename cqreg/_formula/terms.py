@@ -1,4 +1,9 @@
-"""The terms of a formula, and the variables that each one reads."""
+"""The terms of a formula, and the variables that each one reads.
+
+formulaic's parser is made to read a long sum in linear time. Its own '+' and '-' copy all the terms
+so far. Those here change their left side in place, which is safe because each part of a formula is
+used once.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +13,52 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 from formulaic import Formula
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Operator
 
 from cqreg._errors import FormulaError
 from cqreg._formula.pitfalls import OPERATORS, refuse_explosion, refuse_powers, refuse_stray_marks
-from cqreg._formula.sums import PARSER
-from cqreg._formula.syntax import Token, alias, join, split, tokenize, unalias
+from cqreg._formula.syntax import Token, alias, join, split, tokenize, unalias, written
 
 # The function through which expressions pass what they add or subtract.
 AS_NUMBER = "_as_number"
 # The function through which they call the method fillna.
 FILLED = "_filled"
 _HIDDEN_STRING = re.compile(r"_s((?:[0-9a-f]{2})+)_x")
+BOTH_SPELLINGS = (
+    "A '|' part without '~' names factors to absorb, as in 'y ~ x | firm + year'. Instruments are "
+    "written 'y ~ x | d ~ z', where d is the endogenous variable."
+)
+WHO_ABSORBS = (
+    "Only <absorbs> absorb factors. In other models, write C(firm) for a factor's dummies."
+)
+
+
+def _add(left: Any, right: Any) -> Any:
+    left.values.update(dict.fromkeys(right))
+    return left
+
+
+def _remove(left: Any, right: Any) -> Any:
+    for term in right:
+        left.values.pop(term, None)
+    return left
+
+
+class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
+    @property
+    def operators(self) -> list[Operator]:
+        sums = [
+            Operator(mark, arity=2, precedence=100, associativity="left", to_terms=combine)
+            for mark, combine in (("+", _add), ("-", _remove))
+        ]
+        return sums + [o for o in super().operators if o.arity != 2 or o.symbol not in ("+", "-")]
+
+
+PARSER = DefaultFormulaParser(operator_resolver=_Resolver())
 
 
 @dataclass(frozen=True)
@@ -274,3 +312,55 @@ class _Renamer(ast.NodeTransformer):
     def _variable(self, name: str) -> ast.Name:
         self.names.append(name)
         return ast.Name(alias(name), ast.Load())
+
+
+def absorbs(formula: object, absorb: object) -> bool:
+    return absorb is not None or (isinstance(formula, str) and bool(split(formula).absorbed))
+
+
+def parse_absorbed(text: str | list[Token]) -> tuple[Term, ...]:
+    """Each term as a product of `C(column)`. fixest's ``a^b`` and Stata's ``a#b`` are ``a:b``."""
+    tokens = tokenize(text) if isinstance(text, str) else text
+    tokens = [replace(t, text=":") if t.text == "^" and not t.in_code else t for t in tokens]
+    text = re.sub(r"(?<![\w.])i\.", "", join(tokens)).replace("##", "*").replace("#", ":")
+    for term in re.split(r"\+(?![^\[(]*[\])])", text):
+        _refuse_slopes(term)
+    terms = parse_terms(unalias(text, quotes=True), "absorb").terms
+    if not terms:
+        raise FormulaError("No factor is named to absorb. Write one or more, as 'firm + year'.")
+    return tuple(dict.fromkeys(Term(tuple(map(_as_levels, term.factors))) for term in terms))
+
+
+def _refuse_slopes(term: str) -> None:
+    """fixest's ``a[x]`` and Stata's ``a##c.x`` have effects too; ``a[[x]]`` and ``a#c.x`` not."""
+    head, _, inside = term.partition("[")
+    parts = re.split("[:*]", head)
+    slopes = [":".join(part[2:] for part in parts if part.startswith("c."))]
+    slopes = [slope for slope in (*slopes, *re.split("[,+]", inside.strip("[]"))) if slope]
+    factors = [part for part in parts if not part.startswith("c.")]
+    if slopes and factors and all(map(str.isidentifier, factors)):
+        cells = ":".join(f"C({name})" for name in factors)
+        has_effects = "*" in head or (inside and not inside.startswith("["))
+        advice = f"Absorb {'^'.join(factors)} in its place" if has_effects else "Take it out"
+        raise FormulaError(
+            unalias(
+                f"A slope on {slopes[0]} for each level of {':'.join(factors)} cannot be absorbed. "
+                f"{advice}, and add {' + '.join(f'{cells}:{x}' for x in slopes)} to the "
+                "regressors: that is the same model.",
+                quotes=True,
+            )
+        )
+
+
+def _as_levels(factor: Factor) -> Factor:
+    name = factor.label if factor.is_column else factor.categorised
+    if name is None:
+        raise FormulaError(
+            f"{factor.label!r} is not a column, so it cannot be absorbed. If its values are "
+            f"levels, make a column of them first. {BOTH_SPELLINGS}"
+        )
+    return parse_terms(f"C({written(name)})", "absorb").terms[0].factors[0]
+
+
+def label_of(term: Term) -> str:
+    return ":".join(term.names)

@@ -1,7 +1,5 @@
 """The bootstrap and the jackknife, for any estimator that is a function of row weights."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +14,7 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from cqreg._errors import CQRegError, Unidentified
-from cqreg._inference import two_way
+from cqreg._inference import sandwich
 from cqreg._solvers.jit import repeated
 from cqreg._solvers.quantile.problem import SolverError
 from cqreg._support.arrays import Array, Mask, Positions
@@ -126,7 +124,7 @@ def _run(resampler: Resampler, replications: range) -> tuple[range, Array]:
 
 def bootstrap(resampler: Resampler, reps: int, n_jobs: int, progress: bool | None) -> Array:
     """The draws, (reps, *shape), with NaN for those that failed."""
-    groupings = [] if resampler.clusters is None else two_way.groupings(resampler.clusters)
+    groupings = [] if resampler.clusters is None else sandwich.groupings(resampler.clusters)
     if len(groupings) < 2:
         one_way = replace(resampler, clusters=groupings[0]) if groupings else resampler
         return _replicated("bootstrap", [(one_way, reps)], n_jobs, progress)[0]
@@ -142,7 +140,7 @@ def bootstrap(resampler: Resampler, reps: int, n_jobs: int, progress: bool | Non
     factors = ((count + (not resampler.pairs)) / (count - 1) for count in counts)
     scaled = [each * np.sqrt(factor) for each, factor in zip(draws, factors, strict=True)]
     centre = np.ma.masked_invalid(np.concatenate(draws)).mean(axis=0).filled(np.nan)
-    combined: Array = centre + two_way.combined_draws(scaled)
+    combined: Array = centre + sandwich.combined_draws(scaled)
     return combined
 
 

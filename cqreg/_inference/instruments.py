@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
-from cqreg._inference.sandwich import outer_sum
-from cqreg._inference.two_way import ways
+from cqreg._inference.sandwich import outer_sum, ways
 from cqreg._support.arrays import Array, Positions
 from cqreg.first_stage._base import FirstStageData
 

@@ -5,8 +5,6 @@ level, base or not, or an empty corner of an interaction. In coordinates where t
 orthonormal, those rows alone have a singular value of 1. The search thus needs no formula.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property

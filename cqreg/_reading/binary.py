@@ -11,8 +11,7 @@ import pandas as pd
 
 from cqreg._errors import CQRegWarning, DataError, warn
 from cqreg._reading.decoding import decode, likely_encoding
-from cqreg._reading.marks import may_be_rounded
-from cqreg._reading.options import Options
+from cqreg._reading.options import Options, may_be_rounded
 
 INSTALL = 'In the cqreg folder, run: pip install ".[io]"'
 SAS_TRANSPORT = rb"HEADER RECORD\*{7}LIB"

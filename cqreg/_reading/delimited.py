@@ -18,12 +18,10 @@ import pandas as pd
 from cqreg._errors import DataError
 from cqreg._reading import layout
 from cqreg._reading.cells import MISSING, is_number
-from cqreg._reading.columns import holds_numbers, tidy
+from cqreg._reading.columns import Evidence, holds_numbers, stated_notation, tidy
 from cqreg._reading.decoding import to_utf8
 from cqreg._reading.layout import TAIL_ROWS, count_footer
-from cqreg._reading.marks import Marks, may_be_rounded
-from cqreg._reading.notation import Evidence, stated_notation
-from cqreg._reading.options import Options
+from cqreg._reading.options import Marks, Options, may_be_rounded
 from cqreg._support.arrays import blocks
 from cqreg._support.checks import counted
 

@@ -11,8 +11,7 @@ import pandas as pd
 from cqreg._errors import DataError
 from cqreg._reading.binary import SAS_TRANSPORT, read_parquet, read_sas, read_spss, read_stata
 from cqreg._reading.delimited import read_delimited
-from cqreg._reading.marks import Marks, NaValues
-from cqreg._reading.options import Header, Options
+from cqreg._reading.options import Header, Marks, NaValues, Options
 from cqreg._reading.packed import Unpacked, unpack
 from cqreg._reading.r import read_r
 from cqreg._reading.workbook import read_workbook

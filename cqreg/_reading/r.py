@@ -17,8 +17,7 @@ import pandas as pd
 from cqreg._errors import CQRegWarning, DataError, warn
 from cqreg._reading.binary import INSTALL, explained, finished
 from cqreg._reading.layout import column_names
-from cqreg._reading.marks import with_gaps
-from cqreg._reading.options import Options
+from cqreg._reading.options import Options, with_gaps
 from cqreg._support.checks import listing
 
 # A node of the tree that rdata parses.

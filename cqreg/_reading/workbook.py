@@ -15,9 +15,8 @@ from cqreg._errors import CQRegWarning, DataError, warn
 from cqreg._reading import layout
 from cqreg._reading.binary import INSTALL, explained
 from cqreg._reading.cells import is_number
-from cqreg._reading.columns import tidy
+from cqreg._reading.columns import Evidence, tidy
 from cqreg._reading.layout import TAIL_ROWS, count_footer
-from cqreg._reading.notation import Evidence
 from cqreg._reading.options import Options
 from cqreg._reading.packed import check_size
 from cqreg._support.checks import counted, listing

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cqreg._inference.estimates import Estimates
-from cqreg._inference.inversion import Inversion, in_words
+from cqreg._inference.hypotheses import Inversion, in_words
 from cqreg._report import plots
 
 if TYPE_CHECKING:

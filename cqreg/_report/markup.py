@@ -105,7 +105,8 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """Before Python 3.13, the writer quotes a carriage return only if its lines end in one."""
     lines = []
     for row in rows:
-        csv.writer(out := io.StringIO(), lineterminator="\r\n").writerow(row)
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\r\n").writerow(row)
         lines.append(out.getvalue().removesuffix("\r\n") + "\n")
     return "".join(lines)
 

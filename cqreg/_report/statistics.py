@@ -1,7 +1,5 @@
 """The statistics under the estimates of several fits: their names, their order and their rows."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,9 +7,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from cqreg._fit.extras import AbsorbedEffects
-from cqreg._fit.record import Record
-from cqreg._inference.two_way import cluster_counts
+from cqreg._fit.record import AbsorbedEffects, Record
+from cqreg._inference.sandwich import cluster_counts
 from cqreg._report.layout import Style, quantile_label
 from cqreg._report.table import (
     Cell,

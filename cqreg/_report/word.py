@@ -38,7 +38,8 @@ def render(pages: Sequence[Page]) -> bytes:
     normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(1), 1
     for page in pages:
         _add_page(document, page)
-    document.save(file := io.BytesIO())
+    file = io.BytesIO()
+    document.save(file)
     return file.getvalue()
 
 
@@ -49,7 +50,8 @@ def _add_page(document: Document, page: Page) -> None:
         paragraph.paragraph_format.left_indent = Inches(1.3)
         paragraph.paragraph_format.first_line_indent = Inches(-1.3)
     for table in page.tables:
-        stub, *widths = _widths(table, size := _size(table))
+        size = _size(table)
+        stub, *widths = _widths(table, size)
         for panel in table.panels(widths, _PAGE - stub):
             # Word joins tables that no paragraph parts.
             if panel.title or page.facts or document.element.body[-2].tag == qn("w:tbl"):
@@ -134,6 +136,7 @@ def _rule(cell: _Cell, side: str, size: int) -> None:
     """python-docx has no interface to borders."""
     properties = cell._tc.get_or_add_tcPr()
     if (borders := properties.find(qn("w:tcBorders"))) is None:
-        properties.append(borders := OxmlElement("w:tcBorders"))
+        borders = OxmlElement("w:tcBorders")
+        properties.append(borders)
     if borders.find(qn(f"w:{side}")) is None:
         borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): str(size)}))

@@ -14,25 +14,19 @@ import pandas as pd
 
 from cqreg._catalogue import pickled
 from cqreg._design.clusters import sample_column
+from cqreg._design.design import SURPLUS
 from cqreg._design.setup import Setup
-from cqreg._design.surplus import SURPLUS
 from cqreg._effects import curves, prediction
 from cqreg._effects.marginal import Measure, marginal_effects
 from cqreg._effects.prediction import Prediction, labelled_rows
 from cqreg._effects.predictor import FittedEquation, Predictor
 from cqreg._effects.responses import Response
 from cqreg._errors import CQRegError, CQRegWarning
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record, RowResults
+from cqreg._fit.record import Extra, Record, RowResults
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._report.layout import (
-    Style,
-    estimates_table,
-    quantiles_label,
-    with_warnings,
-)
+from cqreg._report.layout import Style, estimates_table, quantiles_label, with_warnings
 from cqreg._report.statistics import sample_statistics
 from cqreg._report.table import Cell, Page, Table
 from cqreg._report.terms import patterns

@@ -10,8 +10,7 @@ import pandas as pd
 
 from cqreg._effects.prediction import labelled_rows
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import AbsorbedEffects
-from cqreg._fit.record import Record
+from cqreg._fit.record import AbsorbedEffects, Record
 from cqreg._report import plots
 from cqreg._report.layout import Style, estimates_table
 from cqreg._report.table import Table

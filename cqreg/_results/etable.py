@@ -4,8 +4,6 @@ The results cannot carry these attributes themselves. maketables reads whatever 
 ``bse`` and ``pvalues`` as statsmodels' results, and would lose the quantile and absorbed factors.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import AbsorbedEffects
-from cqreg._fit.record import Record
+from cqreg._fit.record import AbsorbedEffects, Record
 from cqreg._inference import hypotheses
 from cqreg._inference.hypotheses import FTest, HypothesisTest
-from cqreg._inference.two_way import cluster_counts
+from cqreg._inference.sandwich import cluster_counts
 from cqreg._report.statistics import PSEUDO_R2, named_by
 from cqreg._report.table import Cell, fixed
 from cqreg._report.terms import by_term, matching

@@ -1,6 +1,6 @@
 """Between what is saved and the JSON document that a file or a pickle holds.
 
-Python, NumPy and pandas values as JSON, and back. An object's one key gives its type. Decoding
+Python, NumPy and pandas values become JSON objects. An object's one key gives its type. Decoding
 builds only the types listed here, and runs nothing.
 """
 
@@ -60,7 +60,7 @@ def encode(value: object, leaf: Callable[[object], object]) -> object:
     return None if pd.api.types.is_scalar(value) and pd.isna(value) else leaf(value)
 
 
-def _parts(value: object) -> tuple[Any, ...] | None:
+def _parts(value: object) -> tuple[object, ...] | None:
     """The tag of a value that is made of others, and then those."""
     if isinstance(value, tuple):
         return "tuple", *value
@@ -84,7 +84,7 @@ def _parts(value: object) -> tuple[Any, ...] | None:
     return None
 
 
-def _index_parts(index: pd.Index) -> tuple[Any, ...]:
+def _index_parts(index: pd.Index) -> tuple[object, ...]:
     if isinstance(index, pd.RangeIndex):
         return "range", index.start, index.stop, index.step
     if isinstance(index, pd.MultiIndex):

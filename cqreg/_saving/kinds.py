@@ -146,7 +146,8 @@ class Pair(Kind):
         return [self.first.write(first), self.second.write(second)]
 
     def read(self, stored: object, sizes: Sizes) -> object:
-        _measure(2, len(pair := typed(stored, list)), sizes)
+        pair = typed(stored, list)
+        _measure(2, len(pair), sizes)
         return self.first.read(pair[0], sizes), self.second.read(pair[1], sizes)
 
 
@@ -198,7 +199,8 @@ class Fields(Kind):
         parts = {
             at: _read_part(kind, entries[k], sizes, k) for k, (at, kind) in self.fields.items()
         }
-        self.check(built := self.build(**parts))
+        built = self.build(**parts)
+        self.check(built)
         return built
 
 

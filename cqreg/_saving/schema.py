@@ -6,8 +6,6 @@ The sizes are `rows` of the sample, the `quantiles` of the estimates (one if non
 `names`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -20,11 +18,10 @@ from cqreg._design.links.recognition import Recognised
 from cqreg._design.links.rules import TRANSFORMS, Curve, Fitted, Multiplier
 from cqreg._design.sample import Sample
 from cqreg._design.setup import Labels, Setup
-from cqreg._fit import extras
+from cqreg._fit import record
 from cqreg._fit.record import FirstStageRecord, Record, RowResults
 from cqreg._formula.specification import Specification
-from cqreg._inference.estimates import Caveat, Estimates
-from cqreg._inference.freedom import Freedom
+from cqreg._inference.estimates import Caveat, Estimates, Freedom
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._saving.kinds import (
     Added,
@@ -215,7 +212,7 @@ def _check_estimates(estimates: Estimates) -> None:
     require(len(estimates.high_leverage) in (0, count), "do not fit the lines", "lone")
 
 
-def _check_effects(absorbed: extras.AbsorbedEffects) -> None:
+def _check_effects(absorbed: record.AbsorbedEffects) -> None:
     n_levels = sum(map(len, absorbed.levels.values()))
     require(n_levels == absorbed.effects.shape[1] > 0, "do not fit the effects", "levels")
 
@@ -294,7 +291,7 @@ def store(name: str, fields: Fields) -> None:
 store(
     "absorbed",
     Fields(
-        extras.AbsorbedEffects,
+        record.AbsorbedEffects,
         _check_effects,
         levels=ByName(Sized((pd.Index,))),
         effects=Numbers("quantiles", "levels"),
@@ -309,8 +306,8 @@ class _Extras(Kind):
 
     def write(self, value: object) -> object:
         names = {kind.build: name for name, kind in EXTRAS.items()}
-        built = (e.built if isinstance(e, extras.Deferred) else e for e in typed(value, tuple))
-        return {(name := names[type(extra)]): EXTRAS[name].write(extra) for extra in built}
+        built = (e.built if isinstance(e, record.Deferred) else e for e in typed(value, tuple))
+        return {names[type(each)]: EXTRAS[names[type(each)]].write(each) for each in built}
 
     def read(self, stored: object, sizes: Sizes) -> object:
         present = {name: kind for name, kind in EXTRAS.items() if name in typed(stored, dict)}

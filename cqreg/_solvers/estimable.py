@@ -5,8 +5,6 @@ the combination of columns that vanishes, with 1 in that column's place and 0 af
 such an aliased column a coefficient of 0, which is one of many solutions.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cqreg._support.arrays import Array, Mask, Positions

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from cqreg._solvers.sums import cross_products
+from cqreg._solvers.products import cross_products
 from cqreg._support.arrays import Array, Mask, blocks
 
 # A column is dependent when the earlier ones explain all but this share of its length.

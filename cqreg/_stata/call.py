@@ -44,8 +44,8 @@ class Call:
     build: Callable[..., Any]
     parts: Parts
     formula: str
-    model: Mapping[str, Any]
-    fit: Mapping[str, Any]
+    model: Mapping[str, object]
+    fit: Mapping[str, object]
     columns: Mapping[str, Computed] = field(default_factory=dict)
 
     def run(self, **running: Any) -> Any:
@@ -60,7 +60,7 @@ class Call:
         return f"{data.before}{model}\n{_statement('res = model.fit', [], self.fit)}"
 
     @cached_property
-    def _inputs(self) -> tuple[Computed, dict[str, Any]]:
+    def _inputs(self) -> tuple[Computed, dict[str, object]]:
         """The data, and the model's other arguments."""
         parts, data = self.parts, Computed("data", self.parts.variables.frame)
         made, before = parts.variables.made, ""
@@ -73,7 +73,7 @@ class Call:
             data = Computed(assigned, data.value.assign(**_values(self.columns)), before)
         if parts.weights and parts.weight_kind == "fw":
             return _repeated(data, parts.weights, parts), dict(self.model)
-        arguments: dict[str, Any] = {}
+        arguments: dict[str, object] = {}
         if condition := _condition(parts):
             kept = _evaluated(condition, parts)
             arguments["subset"] = Computed(f"{kept.code} != 0", kept.value != 0)
@@ -128,7 +128,7 @@ def share(percent: float) -> float:
     return round(percent / 100, 12)
 
 
-def code(value: Any) -> str:
+def code(value: object) -> str:
     if isinstance(value, Computed):
         return value.code
     if isinstance(value, list):
@@ -137,7 +137,7 @@ def code(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False) if double_quoted else repr(value)
 
 
-def keywords(arguments: Mapping[str, Any]) -> list[str]:
+def keywords(arguments: Mapping[str, object]) -> list[str]:
     return [
         f"{name}={code(value)}"
         if name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
@@ -146,11 +146,11 @@ def keywords(arguments: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _values(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _values(arguments: Mapping[str, object]) -> dict[str, object]:
     return {k: v.value if isinstance(v, Computed) else v for k, v in arguments.items()}
 
 
-def _statement(opening: str, positional: list[str], named: Mapping[str, Any]) -> str:
+def _statement(opening: str, positional: list[str], named: Mapping[str, object]) -> str:
     arguments = positional + keywords(named)
     line = f"{opening}({', '.join(arguments)})"
     if len(line) <= _WIDTH:

@@ -31,7 +31,7 @@ def _ordered(value: Array) -> Array:
     return value if is_text(value) else np.where(np.isnan(value), np.inf, value)
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> Operation:
+def _comparison(compare: Callable[[Array, Array], Array]) -> Operation:
     def compared(left: Array, right: Array) -> Array:
         if is_text(left) != is_text(right):
             raise FormulaError(
@@ -68,7 +68,7 @@ COMPARISONS = {
     "<": _comparison(operator.lt),
     "<=": _comparison(operator.le),
 }
-_ARITHMETIC: dict[str, Callable[[Array, Array], Any]] = {
+_ARITHMETIC: dict[str, Callable[[Array, Array], Array]] = {
     "|": lambda a, b: (a != 0) | (b != 0),
     "&": lambda a, b: (a != 0) & (b != 0),
     "+": np.add,
@@ -114,7 +114,7 @@ def _inrange(value: Array, low: Array, high: Array) -> Array:
     return within
 
 
-_ELEMENTWISE: dict[str, Callable[[Array], Any]] = {
+_ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
     "ceil": np.ceil,
     "exp": np.exp,

@@ -15,8 +15,7 @@ from scipy.special import ndtri
 
 from cqreg._design.columns import as_frame
 from cqreg._errors import FormulaError
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record
+from cqreg._fit.record import Extra, Record
 from cqreg._inference.estimates import INTERVALS, Estimates
 from cqreg._models.copula.results import QRegSelResults
 from cqreg._models.ivqr.results import IVQRResults
@@ -29,16 +28,8 @@ from cqreg._report.terms import Terms
 from cqreg._results.base import Results
 from cqreg._results.coefficients import Coefficients
 from cqreg._results.margins import MarginalEffects
+from cqreg._saving import schema
 from cqreg._saving.kinds import ByName, Fields, Optional, Plain, Sized, require
-from cqreg._saving.schema import (
-    ESTIMATES,
-    FLAG,
-    SCALAR,
-    SHARE,
-    TEXT,
-    one_of,
-    store,
-)
 from cqreg._solvers.smoothing.density import normal_density
 from cqreg._stata.expressions import stata_values
 from cqreg._stata.panel import OPERATOR
@@ -96,19 +87,19 @@ def _check_command(command: StataCommand) -> None:
         require(all(numeric), "is not a table of numbers by quantile", "appendix", title)
 
 
-store(
+schema.store(
     "stata",
     Fields(
         StataCommand,
         _check_command,
-        text=TEXT,
-        python=TEXT,
-        stored=ByName(SCALAR),
-        alpha=SHARE,
-        method=one_of(*INTERVALS),
+        text=schema.TEXT,
+        python=schema.TEXT,
+        stored=ByName(schema.SCALAR),
+        alpha=schema.SHARE,
+        method=schema.one_of(*INTERVALS),
         digits=Plain((int,), lambda digits: 0 < digits < 18),
-        viewlog=FLAG,
-        corner=Optional(ESTIMATES.apart()),
+        viewlog=schema.FLAG,
+        corner=Optional(schema.ESTIMATES.apart()),
         appendix=ByName(Sized((pd.DataFrame,), "quantiles")),
     ),
 )

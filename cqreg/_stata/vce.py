@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from cqreg._errors import FormulaError
 from cqreg._stata.options import REPS, SEED, Options, Value, option
@@ -38,9 +37,9 @@ class Vce:
     reps: int = 0
     seed: int | None = None
 
-    def fitting(self, cov_type: str | None) -> dict[str, Any]:
+    def fitting(self, cov_type: str | None) -> dict[str, object]:
         """The arguments of `fit`. `cov_type` is the model's word for it, unless it resamples."""
-        fit: dict[str, Any] = {"cov_type": cov_type}
+        fit: dict[str, object] = {"cov_type": cov_type}
         if self.kind == "bootstrap":
             fit = {"cov_type": "pairs_bootstrap", "reps": self.reps, "seed": self.seed}
         elif self.kind == "jackknife":
@@ -134,9 +133,9 @@ _IDLE = rf"(?:{_QUIET})\s*:?|xi\s*(?:,\s*pre\w*\(\w+\)\s*)?:|eststo(?:\s+{NAME})
 _RESAMPLING = rf"(bootstrap|bs|jackknife|jknife)(?:\s+_b)?{_OPTIONS}"
 
 
-def read_prefixes(scanner: Scanner, variables: Variables) -> dict[str, Any]:
+def read_prefixes(scanner: Scanner, variables: Variables) -> dict[str, object]:
     """Pass over the prefixes, and return the fields of the command that they set."""
-    fields: dict[str, Any] = {}
+    fields: dict[str, object] = {}
     while True:
         # Without xi, the star would be read as a wildcard.
         crossed = scanner.peek(r"xi\s*[:,].*?\b(i\.(\w+)([*|])(i\.)?(\w*))")

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from cqreg._support import checks
 from cqreg._support.memory import require_memory
 
-_Design = tuple[dict[str, Any], dict[str, Any]]
+_Design = tuple[dict[str, object], dict[str, object]]
 
 _RHO_2015, _RHO_WANG = 0.9, 0.5
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cqreg._solvers.absorbed.elimination import Within
 from cqreg._solvers.absorbed.factors import Factors, sum_of_effects
 from cqreg._solvers.absorbed.quantile import AbsorbedProblem
-from cqreg._solvers.absorbed.within import Within
 from cqreg._solvers.quantile.problem import SolverError
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions, blocks

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from cqreg._errors import DataError
-from cqreg._solvers.likelihood.binary import LINKS, fit_binary, row_terms
-from cqreg._solvers.likelihood.newton import Maximum
+from cqreg._solvers.likelihood import LINKS, Maximum, fit_binary, row_terms
 from cqreg._solvers.smoothing.density import normal_density
 from cqreg._support import checks, weighted
 from cqreg._support.arrays import Array, blocks

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cqreg._solvers.smoothing.polynomials import Polynomial
+from cqreg._solvers.smoothing.local import Polynomial
 from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support import checks, weighted
 from cqreg._support.arrays import Array

@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from cqreg._errors import CQRegError, DataError
 from cqreg._solvers.quantile.problem import QuantileProblem
 from cqreg._solvers.smoothing import density
-from cqreg._solvers.smoothing.pair_sums import PairKernel
-from cqreg._solvers.smoothing.polynomials import Polynomial
+from cqreg._solvers.smoothing.local import Polynomial
+from cqreg._solvers.smoothing.neighbours import PairKernel
 from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support import checks, weighted
 from cqreg._support.arrays import Array

@@ -19,8 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from cqreg._design.design import Design
-from cqreg._design.surplus import SURPLUS
+from cqreg._design.design import SURPLUS, Design
 from cqreg._solvers.whitening import Whitened, gram
 from cqreg._support import weighted
 from cqreg._support.arrays import Array

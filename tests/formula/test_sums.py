@@ -3,8 +3,7 @@ from formulaic.parser.types import Term
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqreg._formula.sums import PARSER
-from cqreg._formula.terms import parse_equation
+from cqreg._formula.terms import PARSER, parse_equation
 
 
 def sums(parts):

@@ -15,7 +15,7 @@ from scipy import stats
 import cqreg
 from benchmarks.replicate.clusters import States, firms
 from cqreg import CQRegError, DataError, SpecificationWarning
-from cqreg._inference import two_way
+from cqreg._inference import sandwich
 
 JACKKNIFE = {"cov_type": "jackknife", "cluster": "state", "n_jobs": 1}
 ANALYTIC = {"cov_type": "analytic"}
@@ -286,8 +286,8 @@ def test_few_clusters_in_one_way(panel):
 
 def test_noisy_draws_leave_no_less_than_the_smaller_way():
     parts = [np.array([[variance]]) for variance in (0.8, 0.6, 1.3)]
-    assert two_way.combined(parts, 1) == pytest.approx(0.1)
-    assert two_way.combined(parts, 1, replicated=True) == pytest.approx(0.6)
+    assert sandwich.combined(parts, 1) == pytest.approx(0.1)
+    assert sandwich.combined(parts, 1, replicated=True) == pytest.approx(0.6)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -295,11 +295,11 @@ def test_noisy_draws_leave_no_less_than_the_smaller_way():
 def test_a_two_way_covariance_is_positive_in_any_units(seed, width, quantiles):
     random, size = np.random.default_rng(seed), width * quantiles
     parts = [s @ s.T / s.shape[1] for s in (random.standard_normal((size, n)) for n in (20, 3, 60))]
-    found, units = two_way.combined(parts, width), 10.0 ** random.uniform(-4, 4, size)
+    found, units = sandwich.combined(parts, width), 10.0 ** random.uniform(-4, 4, size)
     assert np.linalg.eigvalsh(found).min() > -1e-7
     scale = np.outer(units, units)
-    assert_allclose(two_way.combined([p * scale for p in parts], width) / scale, found, atol=1e-8)
-    alone = two_way.combined([part[:width, :width] for part in parts], width)
+    assert_allclose(sandwich.combined([p * scale for p in parts], width) / scale, found, atol=1e-8)
+    alone = sandwich.combined([part[:width, :width] for part in parts], width)
     assert_allclose(found[:width, :width], alone, atol=1e-8)
     if np.linalg.eigvalsh(usual := parts[0] + parts[1] - parts[2]).min() > 0:
         assert_allclose(found, usual)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import cqreg
 from cqreg import SpecificationWarning
-from cqreg._fit.uncertainty import Shape
+from cqreg._fit.support import Shape
 
 
 def test_measures_of_known_distributions():

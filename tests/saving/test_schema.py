@@ -14,7 +14,7 @@ import pytest
 
 import cqreg
 from cqreg._design.encoder import Encoder
-from cqreg._fit.extras import Extra
+from cqreg._fit.record import Extra
 from cqreg._models.shared.base import models
 from cqreg._saving import archive, documents, kinds, schema
 from tests.results.examples import DATA, SELECTION, last

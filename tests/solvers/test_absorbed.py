@@ -9,10 +9,9 @@ from scipy.special import ndtr
 
 from cqreg._solvers.absorbed import narrowing, quantile
 from cqreg._solvers.absorbed.binary import binary_index
-from cqreg._solvers.absorbed.factors import Factors, Runs
-from cqreg._solvers.absorbed.levels import best_effects
+from cqreg._solvers.absorbed.elimination import Within
+from cqreg._solvers.absorbed.factors import Factors, Runs, best_effects
 from cqreg._solvers.absorbed.quantile import AbsorbedProblem
-from cqreg._solvers.absorbed.within import Within
 from tests.slow import check_loss, highs
 from tests.solvers.quantile.test_problem import CASES, QUANTILES, awkward_data, problem
 

@@ -4,8 +4,6 @@ Columns that trend together pass every screen, and each pair then costs hundreds
 least-squares fits. Work is counted in such fits, so the same data always stops at the same place.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from contextvars import ContextVar
 from dataclasses import dataclass, field

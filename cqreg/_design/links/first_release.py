@@ -3,8 +3,6 @@
 Its files hold no links, and their first stages are estimated again when they predict.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -14,8 +12,7 @@ import numpy as np
 from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import is_usable
-from cqreg._design.links.dependence import Dependence
-from cqreg._design.links.graph import Links
+from cqreg._design.links.graph import Dependence, Links
 from cqreg._design.links.rules import Rule
 from cqreg._formula.specification import ParsedSpecification
 from cqreg._formula.terms import unique

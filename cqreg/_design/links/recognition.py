@@ -1,28 +1,44 @@
-"""Recognise a model's links from its data."""
+"""Recognise a model's links from its data.
+
+An endogenous variable may all but determine a regressor, alone or with one other. No
+rule is known for ``max(d, w)`` or ``d * w * k``, so such regressors become doubts, which are warned
+of.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from cqreg._design import columns as cols
 from cqreg._design.columns import Column, Columns
 from cqreg._design.encoder import evaluate_column
 from cqreg._design.links import budget
-from cqreg._design.links.dependence import Dependence
-from cqreg._design.links.graph import Links
+from cqreg._design.links.budget import spend
+from cqreg._design.links.fitting import can_tell
+from cqreg._design.links.graph import Dependence, Links
 from cqreg._design.links.rules import Fitted
-from cqreg._design.links.search import gated, products, single, suspects, unseen
-from cqreg._design.links.search.dummies import exclusive_sets
-from cqreg._design.links.search.state import Roles, Search
-from cqreg._design.links.search.variables import Spare, Variables
+from cqreg._design.links.search import functions, screens
+from cqreg._design.links.search.state import Roles, Search, Spare, Variables
 from cqreg._design.sample import Sample
 from cqreg._formula.specification import ParsedSpecification
 from cqreg._formula.terms import Term
-from cqreg._support.arrays import Mask
+from cqreg._support.arrays import Array, Mask, blocks
+
+# The chance allowed for any false grouping, which is shared among the pairs of dummies that are
+# rare enough to miss each other by accident.
+_FALSE_ALARM, _RARE_PAIR = 0.02, 1e-4
+_STEM = re.compile(r"(.+[_.\[])[^_.\[]+|(\D+)\d+")
+_ROWS, _FEWEST_ROWS, _FEWEST_SIGNS, _WORK = 4096, 60, 20, 100
+# Shares of the way that the column travels in a random order, and along the other regressor. A
+# normal column passes the first if the two variables explain 98% of its variance.
+_DETERMINED, _NEEDS_SOURCE = 0.14, 0.3
 
 
 @dataclass(frozen=True)
@@ -89,13 +105,13 @@ def _run(search: Search) -> Search:
     if len(search.variables.names) > 1:
         dummies = [name for name in search.unexplained if name in search.variables.two_valued]
         others = [name for name in search.unexplained if name not in dummies]
-        single.find(search, others)
-        gated.find(search, others)
-        products.find(search)
-        unseen.find(search)
-        single.find(search, dummies)
-        gated.find(search, dummies)
-        suspects.find(search)
+        functions.find_single(search, others)
+        functions.find_gated(search, others)
+        functions.find_products(search)
+        functions.find_unseen(search)
+        functions.find_single(search, dummies)
+        functions.find_gated(search, dummies)
+        find_suspects(search)
     return search
 
 
@@ -163,7 +179,7 @@ def _collect(
     for name, rule in list(rules.items()):
         for source in (source for source in rule.sources if source not in columns):
             if source in lacking:
-                added[source] = unseen.multiplier(columns[name], columns[rule.source], source)
+                added[source] = functions.multiplier(columns[name], columns[rule.source], source)
             elif spare and (column := spare.column(source)) is not None:
                 added[source] = column
             else:  # It has gaps among the rows that are not selected.
@@ -171,3 +187,130 @@ def _collect(
     doubts = {name: source for search in searches for name, source in search.doubts.items()}
     unfinished = any(search.budget.ran_out for search in searches)
     return Recognised(rules, exclusive_sets(dummies), lacking, doubts, added, unfinished)
+
+
+def exclusive_sets(dummies: Mapping[str, Mask]) -> tuple[tuple[str, ...], ...]:
+    """Sets of two or more dummies, each in the order given."""
+    names = list(dummies)
+    if len(names) < 2:
+        return ()
+    n, together = len(dummies[names[0]]), np.zeros((len(names),) * 2)
+    for block in blocks(n, len(names)):
+        matrix = np.array([dummy[block] for dummy in dummies.values()], np.float32)
+        together += matrix @ matrix.T
+    apart, counts = together == 0, together.diagonal()
+    if not apart.any():
+        return ()
+    rare = np.triu(_chance_apart(counts[:, None], counts, n) > _RARE_PAIR, 1).sum()
+    level, free, sets = _FALSE_ALARM / max(rare, 1), apart.any(axis=1), []
+    stems = [(match[1] or match[2]) if match else None for match in map(_STEM.fullmatch, names)]
+    while factors := _factors(stems, apart & free & free[:, None], counts, n, level):
+        # A dummy can exclude some levels of another factor, as a law does the years before it.
+        for members in sorted(factors, key=len, reverse=True):
+            if free[members].all():
+                free[members] = False
+                sets.append(sorted(members))
+    return tuple(tuple(names[k] for k in members) for members in sorted(sets))
+
+
+def _factors(
+    stems: list[str | None], apart: Mask, counts: Array, n: int, level: float
+) -> list[list[int]]:
+    """Sets that cover the dummies which have one, and that may overlap."""
+    factors, covered = [], apart.sum(axis=1) == 0
+    for seed in np.argsort(-counts, kind="stable").tolist():
+        if not covered[seed] and (members := _factor_around(seed, stems, apart, counts, n, level)):
+            factors.append(members)
+            covered[members] = True
+    return factors
+
+
+def _chance_apart(first: Array, second: Array, n: int) -> Array:
+    """That two dummies with these counts, placed at random, share no row."""
+    rest = np.maximum(n - first - second, -1)
+    logarithm = gammaln(n - first + 1) + gammaln(n - second + 1) - gammaln(n + 1)
+    chance: Array = np.exp(logarithm - gammaln(rest + 1))
+    return chance
+
+
+def _factor_around(
+    seed: int, stems: list[str | None], apart: Mask, counts: Array, n: int, level: float
+) -> list[int]:
+    """Gather the dummies that fit, and drop those that could miss the others by accident."""
+    alike = [stem is not None and stem == stems[seed] for stem in stems]
+    nearest = np.flatnonzero(apart[seed]).tolist()
+    nearest.sort(key=lambda k: (not alike[k], abs(k - seed)))
+    members = [seed]
+    # A rare stranger that joins by accident bars true levels, which get a second turn.
+    for _ in range(2):
+        for k in nearest:
+            members += [k] if apart[members, k].all() else []
+        while len(members) > 1:
+            chances = _chance_apart(counts[members], counts[members].sum() - counts[members], n)
+            if chances.max() <= level:
+                break
+            nearest.remove(members.pop(1 + int(chances[1:].argmax())))
+    if len(members) < 2:
+        return []
+    # A level too rare to tell belongs to the factor whose name it shares.
+    if sum(alike[k] for k in members) > 1:
+        for k in np.flatnonzero(alike).tolist():
+            members += [k] if apart[members, k].all() else []
+    return members
+
+
+def find_suspects(search: Search) -> None:
+    variables, roles = search.variables, search.roles
+    apart = {*roles.instruments, *roles.endogenous}
+    names = [name for name in search.unexplained if name not in apart]
+    # Of two columns that determine each other, the one further right was made later.
+    names.sort(key=lambda name: -variables.order.get(name, 0))
+    some = slice(None, None, 1 + variables.n // _ROWS)
+    endogenous = [n for n in variables.numeric if n in roles.endogenous and n not in search.edges]
+    for source in endogenous if names else ():
+        for name in compress(names, _same_signs(variables.glance[source], variables.matrix(names))):
+            if _same_signs(variables[source], variables[name][None])[0]:
+                search.doubts[name] = source
+        for name, other, nonzero_only in _suspect_proposals(search, source, names):
+            if search.doubts.keys().isdisjoint((name, other)) and search.budget.allows("doubts"):
+                spend(_WORK)
+                matrix = np.array([variables.on_rows(each, some) for each in (source, name, other)])
+                # Repeats add no evidence, as where all three are measured by state.
+                x, y, w = np.unique(matrix[:, matrix[1] != 0] if nonzero_only else matrix, axis=1)
+                if _is_determined(x, y, None if other == source else w):
+                    search.doubts[name] = source
+
+
+def _same_signs(x: Array, columns: Array) -> Mask:
+    """As x times a positive number has. Rows near zero would tell any other column apart."""
+    above, below = (columns > 0).sum(axis=1), (columns < 0).sum(axis=1)
+    agree = np.abs(np.sign(columns) @ np.sign(x)) == above + below
+    return np.asarray(agree & (np.minimum(above, below) >= _FEWEST_SIGNS))
+
+
+def _suspect_proposals(
+    search: Search, source: str, names: list[str]
+) -> Iterator[tuple[str, str, bool]]:
+    """A column, the other regressor or the source again, and whether to leave out its zeros."""
+    variables, others = search.variables, [source, *names]
+    x, matrix = variables.glance[source], variables.matrix(names)
+    paths = np.vstack([x, screens.winding_paths(x, matrix)]) if len(names) > 1 else x[None]
+    for j, k in np.argwhere(screens.smooth_along(paths, matrix).T):
+        if others[k] != names[j]:
+            yield names[j], others[k], False
+    for name, nonzero in search.with_zeros(search.unexplained_numbers):
+        if name in names and _FEWEST_ROWS <= nonzero.sum() < 0.9 * len(nonzero):
+            own = variables.glance[name][None, nonzero]
+            smooth = np.flatnonzero(screens.smooth_along(paths[:, nonzero], own))
+            yield from ((name, others[k], True) for k in smooth if others[k] != name)
+
+
+def _is_determined(x: Array, y: Array, other: Array | None) -> bool:
+    """By x and the other column together, and much more closely than by that alone."""
+    if len(y) < _FEWEST_ROWS:
+        return False
+    paths = x[None] if other is None else np.vstack([screens.winding_paths(x, other[None]), other])
+    mixed = screens.mixed(len(y))
+    along, *without_x = screens.travel(paths[:, mixed], y[None, mixed])[:, 0]
+    needs_x = all(along < _NEEDS_SOURCE * each for each in without_x)
+    return bool(along < _DETERMINED and needs_x and can_tell(y))

@@ -5,8 +5,6 @@ below the population's quantile q is G = C(q, p)/p, for the copula C (Arellano a
 Here ρ has Heckman's sign: where it is positive, high outcomes are selected and G is below q.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri

@@ -12,10 +12,9 @@ import numpy as np
 from cqreg._errors import CQRegError, NotIdentifiedError
 from cqreg._fit.record import Record
 from cqreg._inference.estimates import Estimates
-from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.inversion import Intervals
+from cqreg._inference.hypotheses import HypothesisTest, Intervals
 from cqreg._models.copula.estimator import Estimator
-from cqreg._models.copula.robust_set import ScoreTest
+from cqreg._models.copula.inference import ScoreTest
 from cqreg._models.shared.probit import WithProbit
 from cqreg._report.inversion import inversion_figure
 from cqreg._report.layout import Style, estimates_table

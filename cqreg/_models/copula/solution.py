@@ -1,7 +1,5 @@
 """A quantile selection model's solution, with the warnings on what identifies it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +23,7 @@ from cqreg._inference.hypotheses import verdict
 from cqreg._inference.sandwich import outer_sum
 from cqreg._models.copula.copulas import LARGEST_RHO
 from cqreg._models.copula.estimator import SCAN, Copula, Estimator, Fits, Replication
-from cqreg._models.copula.robust_set import ScoreTest
+from cqreg._models.copula.inference import ScoreTest
 from cqreg._models.shared.selection import NO_EXCLUSION
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Positions

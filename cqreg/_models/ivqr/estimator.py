@@ -1,6 +1,6 @@
 """The estimate at a quantile, by either method and with any censoring; and its replication.
 
-Which rows of a censored outcome obey the moment condition. A row does if its quantile clears the
+With a censored outcome, a row obeys the moment condition if its quantile clears the
 limits for every value that the endogenous columns could have taken there. Selecting on a row's own
 d, as CQIV may, would select on the error.
 """

@@ -1,6 +1,6 @@
 """IV quantile regression's covariance, its instruments' strength, and its specification tests.
 
-Confidence sets for IV quantile regression that hold however weak the instruments are. A value a is
+The robust confidence sets hold however weak the instruments are. A value a is
 accepted if the instruments do not predict the rank scores of the quantile regression of y - a d on
 x. Chernozhukov and Hansen (2008) invert a Wald test instead, but with a binary d its density
 estimate fails for large |a|, which adds far-off pieces to the set.
@@ -19,10 +19,9 @@ from scipy.special import chdtri
 from cqreg._errors import Unidentified
 from cqreg._fit.pipeline import freedom_of
 from cqreg._inference.estimates import Estimates
+from cqreg._inference.hypotheses import Inversion
 from cqreg._inference.instruments import instrument_strength
-from cqreg._inference.inversion import Inversion
-from cqreg._inference.sandwich import as_rows, outer_sum, quantile_sandwich, share_below
-from cqreg._inference.two_way import ways
+from cqreg._inference.sandwich import as_rows, outer_sum, quantile_sandwich, share_below, ways
 from cqreg._models.ivqr.equation import Equation, Variables
 from cqreg._models.ivqr.estimator import IVEstimate
 from cqreg._models.ivqr.inverse import Profile, Scan

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from cqreg._fit.extras import Extra
 from cqreg._fit.options import Quantiles
+from cqreg._fit.record import Extra
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._models.ivqr.equation import Arrangement
 from cqreg._models.ivqr.solution import FittedMoments, RowsFitted

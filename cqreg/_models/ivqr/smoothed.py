@@ -4,8 +4,6 @@ The step 1{r < 0} becomes a ramp from 1 at r = -h to 0 at r = h. A wide ramp giv
 squares, from which the solution is followed while the ramp narrows.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

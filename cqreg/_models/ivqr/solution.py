@@ -19,22 +19,19 @@ from cqreg._errors import (
 )
 from cqreg._fit import describe
 from cqreg._fit.describe import identification_advice
-from cqreg._fit.extras import Extra
 from cqreg._fit.first_stage import WEAK
 from cqreg._fit.options import Quantiles
+from cqreg._fit.record import Extra
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
 from cqreg._inference import hypotheses
-from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.inversion import Intervals, Inversion, in_words
+from cqreg._inference.hypotheses import HypothesisTest, Intervals, Inversion, in_words
 from cqreg._models.ivqr import inference
 from cqreg._models.ivqr.equation import Arrangement, Equation
 from cqreg._models.ivqr.estimator import Estimator, IVEstimate, Recipe, Replication
 from cqreg._models.ivqr.inference import RankScoreTest, conditional_strengths
 from cqreg._saving.kinds import Fields, Numbers
-from cqreg._saving.schema import (
-    store,
-)
+from cqreg._saving.schema import store
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Mask, Positions
 from cqreg._support.checks import counted, listing

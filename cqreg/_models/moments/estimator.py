@@ -14,8 +14,8 @@ import numpy as np
 
 from cqreg._errors import FEW_ROWS, Unidentified
 from cqreg._inference.sandwich import outer_sum
-from cqreg._models.shared.least_squares import LeastSquares
 from cqreg._models.shared.short_groups import Timeline
+from cqreg._models.shared.within import LeastSquares
 from cqreg._solvers.absorbed.factors import Factors
 from cqreg._solvers.smoothing.density import quantile_bandwidth
 from cqreg._support import weighted

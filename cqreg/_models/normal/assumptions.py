@@ -1,7 +1,5 @@
 """Tobit's and Heckman's tests of their own assumptions, and the screen that each fit runs."""
 
-from __future__ import annotations
-
 import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ from cqreg._errors import CQRegError, SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
 from cqreg._inference.hypotheses import HypothesisTest
-from cqreg._inference.two_way import groupings, ways
+from cqreg._inference.sandwich import groupings, ways
 from cqreg._models.normal.residuals import CensoredErrors, Moments, SelectedErrors
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions

@@ -11,7 +11,7 @@ from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, DataError, SpecificationWarning
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.normal import responses
+from cqreg._models.normal import likelihood
 from cqreg._models.normal.assumptions import Assumption, AssumptionCheck, failure_notes
 from cqreg._models.normal.heckman_likelihood import (
     HeckmanProblem,
@@ -22,9 +22,13 @@ from cqreg._models.normal.heckman_likelihood import (
 from cqreg._models.normal.likelihood import ARGUMENTS, LikelihoodEstimate, likelihood_solution
 from cqreg._models.normal.residuals import SelectedErrors
 from cqreg._models.normal.results import HeckmanResults
-from cqreg._models.shared.instrumented import Instruments
 from cqreg._models.shared.probit import CHANCE
-from cqreg._models.shared.selection import FOR_VARYING_SCALE, SLIGHT_SELECTION, SelectionModel
+from cqreg._models.shared.selection import (
+    FOR_VARYING_SCALE,
+    SLIGHT_SELECTION,
+    Instruments,
+    SelectionModel,
+)
 from cqreg._support import checks
 from cqreg._support.arrays import Positions
 from cqreg._support.traits import Traits
@@ -133,7 +137,7 @@ class Heckman(SelectionModel[ConventionOptions]):
         overall = Latent("the unconditional mean")
         return {
             **dict.fromkeys(("censored", "latent", "unconditional"), overall),
-            "conditional": responses.SelectedMean("the mean given selection"),
+            "conditional": likelihood.SelectedMean("the mean given selection"),
             "probability": CHANCE,
         }
 

@@ -13,8 +13,7 @@ from scipy.linalg import block_diag
 
 from cqreg._design.design import Design
 from cqreg._models.normal.likelihood import LikelihoodEstimate, standardised_outcome
-from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
-from cqreg._solvers.likelihood.newton import invert, maximise
+from cqreg._solvers.likelihood import LOG_ROOT_TWO_PI, fit_binary, invert, maximise, row_terms
 from cqreg._solvers.whitening import Whitened, factorise, gram
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask

@@ -19,7 +19,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from cqreg._models.normal import heckman_likelihood as heckman
 from cqreg._models.normal import tobit_likelihood as tobit
-from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
+from cqreg._solvers.likelihood import LOG_ROOT_TWO_PI, fit_binary, row_terms
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Mask, Positions
 

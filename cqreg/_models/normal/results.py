@@ -13,8 +13,7 @@ from scipy.special import chdtrc
 
 from cqreg._design.design import Design
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record
+from cqreg._fit.record import Extra, Record
 from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
@@ -29,7 +28,7 @@ from cqreg._report.terms import Terms
 from cqreg._results.base import Fitted, Results
 from cqreg._results.coefficients import EstimateTable
 from cqreg._saving.kinds import require
-from cqreg._solvers.likelihood.binary import LOG_ROOT_TWO_PI, fit_binary, row_terms
+from cqreg._solvers.likelihood import LOG_ROOT_TWO_PI, fit_binary, row_terms
 from cqreg._solvers.whitening import Whitened, factorise, gram
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.habits import where_available

@@ -15,16 +15,17 @@ from cqreg._fit import describe
 from cqreg._fit.options import ConventionOptions, Inference
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
-from cqreg._models.normal import responses
+from cqreg._models.normal import likelihood
 from cqreg._models.normal.assumptions import Assumption, AssumptionCheck, failure_notes
 from cqreg._models.normal.likelihood import ARGUMENTS, likelihood_solution
-from cqreg._models.normal.newey import newey, replicate_newey
 from cqreg._models.normal.residuals import CensoredErrors
 from cqreg._models.normal.results import LikelihoodResults
 from cqreg._models.normal.tobit_likelihood import (
     Replication,
     TobitProblem,
     maximum_likelihood,
+    newey,
+    replicate_newey,
     tobit,
 )
 from cqreg._models.shared.base import AT_ZERO
@@ -148,10 +149,10 @@ class Tobit(ControlFunctionModel[TobitOptions]):
     @property
     def _responses(self) -> Mapping[str, Response]:
         return {
-            "censored": responses.ObservedMean("the observed mean"),
+            "censored": likelihood.ObservedMean("the observed mean"),
             "latent": Latent("the latent mean"),
-            "conditional": responses.UncensoredMean("the mean given no censoring"),
-            "probability": responses.UncensoredChance("the probability of no censoring"),
+            "conditional": likelihood.UncensoredMean("the mean given no censoring"),
+            "probability": likelihood.UncensoredChance("the probability of no censoring"),
         }
 
     def _estimate(self, method: str, inference: Inference, clusters: Positions | None) -> Solution:

@@ -9,18 +9,22 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
+from cqreg._design import columns as cols
 from cqreg._design.design import Design
+from cqreg._design.encoder import Encoder
 from cqreg._errors import CQRegError, DataError, FormulaError, SpecificationWarning
 from cqreg._fit.options import Options, Quantiles, option
 from cqreg._fit.pipeline import with_analytic_covariance
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Note, Solution
+from cqreg._formula.terms import Term, TermList
 from cqreg._inference.estimates import Estimates
 from cqreg._models.pairwise.differences import Matching, Pairs, Smoothing
 from cqreg._models.shared.base import Model
 from cqreg._solvers.smoothing.local import LocalRegression
-from cqreg._solvers.smoothing.pair_sums import KERNELS
+from cqreg._solvers.smoothing.neighbours import KERNELS
 from cqreg._support import checks
 from cqreg._support.arrays import Array
 from cqreg._support.threads import serial_blas
@@ -108,3 +112,32 @@ class PairwiseModel(Model[OptionsT]):
                     estimates = with_analytic_covariance(estimates, solution, record.clusters)
             path.append(estimates)
         return path
+
+
+def conditioning_variables(design: Design, terms: tuple[Term, ...]) -> Array:
+    """(d, n): each variable, and each level of a factor.
+
+    Squares and other derived columns stay out.
+    """
+    coordinates = [_coordinates(design, name, terms) for name in design.variables(terms)]
+    return np.vstack([np.empty((0, design.nobs)), *coordinates])
+
+
+def _coordinates(design: Design, name: str, terms: tuple[Term, ...]) -> Array:
+    sample, column = design.sample, design.sample.columns[name]
+    factors = {factor for term in terms for factor in term.factors if name in factor.names}
+    if cols.is_categorical(column) or any(factor.categorised == name for factor in factors):
+        codes = pd.factorize(column, sort=True, use_na_sentinel=False)[0]
+        return np.asarray(np.arange(1, codes.max() + 1)[:, None] == codes, dtype=float)
+    if len(factors) == 1 and set(next(iter(factors)).names) & sample.columns.keys() == {name}:
+        # A variable that the model sees only as log(x), say, is measured on that scale.
+        alone = TermList((Term(tuple(factors)),))
+        matrix = Encoder.learn(alone, sample.columns, sample.context, design.nobs)[1]
+        if len(matrix) == 1:
+            return matrix
+    values = cols.as_numbers(column, name)
+    if (gaps := np.isnan(values)).any():  # The terms fill them, so a gap is a value of its own.
+        return np.array(
+            [np.where(gaps, values[~gaps].mean() if not gaps.all() else 0, values), gaps]
+        )
+    return values[None]

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cqreg._design.conditioning import conditioning_variables
 from cqreg._effects.responses import Latent, Response
 from cqreg._errors import CQRegError, FormulaError, SpecificationWarning
 from cqreg._fit import describe
@@ -17,10 +16,10 @@ from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Note, Solution
 from cqreg._fit.support import heap_notes
 from cqreg._inference.instruments import instrument_strength
-from cqreg._models.pairwise import guide_notes
 from cqreg._models.pairwise.base import (
     PairwiseModel,
     PairwiseOptions,
+    conditioning_variables,
     pair_fact,
     slope_positions,
 )
@@ -34,6 +33,7 @@ from cqreg._models.pairwise.results import BlundellPowellResults
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import rows_on_a_plane
 from cqreg._support import checks, weighted
+from cqreg._support.arrays import Array
 from cqreg._support.traits import Traits
 from cqreg.first_stage import _registry
 from cqreg.first_stage._base import FirstStage
@@ -42,6 +42,7 @@ from cqreg.first_stage._controls import Controls, untrimmed_rows
 # The instruments must explain a residual's size both clearly and by much: a ratio of 1.3 between
 # two equal groups' spreads gives this partial R2.
 _SPREAD_LEVEL, _SPREAD_EXPLAINED = 1e-3, 0.03
+_LEAST_WEIGHT = 0.02
 
 
 def _truth(name: str, value: object) -> bool:
@@ -223,7 +224,7 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
         needy: list[float] = []
         if (guide := self._options.guide) is False:
             needy = [q for q in levels if problem.needs_pilot(q)]
-            notes += map(guide_notes.unguided, needy)
+            notes += map(unguided, needy)
         else:
             guided = partial(problem.guided, always=guide is True)
             by_level = {
@@ -234,7 +235,7 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
             smoother, remarks = self._smoother(problem.variables, smoothing)
             problem, notes = replace(problem, smoother=smoother), notes + remarks
             doubtful = [q for q in plain if q not in needy and problem.doubtful(q)]
-            notes += map(guide_notes.doubtful, doubtful)
+            notes += map(doubtful_note, doubtful)
             by_level.update(zip(plain, problem.unguided(plain, n_jobs), strict=True))
         fits = [by_level[q] for q in levels]
         identified = [fit for fit in fits if fit.pairs]
@@ -254,7 +255,7 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
             nulls=[fit.null for fit in fits],
             controls=problem.controls,
             facts=self._facts(problem, identified),
-            notes=[*notes, *guide_notes.on_rows(identified, self._design.weights)],
+            notes=[*notes, *on_rows(identified, self._design.weights)],
             fitted_rows=[fit.pairs.used if fit.pairs else None for fit in fits],
         )
 
@@ -290,7 +291,7 @@ class BlundellPowell(PairwiseModel[BlundellPowellOptions]):
         span = f"{trimmed[0]:,} to {trimmed[-1]:,}" if len(trimmed) > 1 else f"{trimmed[0]:,}"
         which = "fitted" if any(fit.guide for fit in fits) else "local"
         return [
-            *guide_notes.facts(fits),
+            *facts(fits),
             ("Bandwidths", f"{widths} at q = {first.q:g}" if len(fits) > 1 else widths),
             ("Trimmed", f"{span} rows, with a {which} quantile at the limit or extreme regressors"),
         ]
@@ -308,3 +309,46 @@ def _diagnostics(problem: BlundellPowellProblem, fit: PairwiseQuantile) -> dict[
         "degree": smoother.factors.shape[1] if smoother else np.nan,
         "guided": fit.guide is not None,
     }
+
+
+def facts(fits: Sequence[PairwiseQuantile]) -> list[tuple[str, str]]:
+    if not (guided := [f"{fit.q:g}" for fit in fits if fit.guide]):
+        return []
+    where = "" if len(guided) == len(fits) else f" at q = {', '.join(guided)}"
+    return [("Guide", f"a pilot fit chose the rows{where}")]
+
+
+def unguided(q: float) -> Note:
+    text = (
+        f"At q = {q:g} many rows lie near the limit, where local fits choose them by their own "
+        "errors. The slopes may be far off, usually toward zero. Use guide='auto'."
+    )
+    return Note(text, SpecificationWarning, q)
+
+
+def doubtful_note(q: float) -> Note:
+    text = (
+        f"At q = {q:g} local fits in three or more continuous variables are noisy, and many rows "
+        "lie near the limit. The slopes may be biased toward zero by about a standard error. Use "
+        "guide=True, or a quantile nearer the median."
+    )
+    return Note(text, SpecificationWarning, q)
+
+
+def on_rows(fits: Sequence[PairwiseQuantile], weights: Array) -> Iterator[Note]:
+    for fit in fits:
+        if fit.guide and fit.guide.pilot.thin:
+            text = (
+                f"At q = {fit.q:g} the quantile hardly clears the limit: the rows used have the "
+                f"weight of {fit.trust.sum():.0f}, for a pilot fit of {len(fit.guide.pilot.terms)} "
+                "terms. The slopes may be biased and their intervals too short. Use a quantile "
+                "further from the limit, or fewer regressors."
+            )
+            yield Note(text, SpecificationWarning, fit.q)
+        elif not fit.guide and (mean := weighted.mean(fit.trust, weights)) < _LEAST_WEIGHT:
+            text = (
+                f"At q = {fit.q:g} the local quantiles hardly clear the limit (mean weight "
+                f"{mean:.3f}), so few rows carry the estimates. Prefer quantiles further from "
+                "the limit."
+            )
+            yield Note(text, SpecificationWarning, fit.q)

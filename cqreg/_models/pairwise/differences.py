@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cqreg._errors import FEW_ROWS, Unidentified
-from cqreg._solvers.smoothing.pair_sums import PairKernel
+from cqreg._solvers.smoothing.neighbours import PairKernel
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask

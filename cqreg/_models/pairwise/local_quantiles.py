@@ -1,7 +1,5 @@
 """Blundell and Powell's (2007) estimator, equation (2.15), with or without a pilot to guide it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +10,8 @@ import numpy as np
 from cqreg._design.design import Design
 from cqreg._errors import NO_ROWS, OK, Unidentified
 from cqreg._inference.sandwich import as_rows, quantile_sandwich, share_below
-from cqreg._models.pairwise.differences import (
-    Matching,
-    Pairs,
-    Smoothing,
-    density_width,
-    pooled_density,
-    robust_spread,
-    smooth_step,
-)
-from cqreg._models.pairwise.guided import Candidates, Guide
-from cqreg._models.pairwise.pilot import Pilot
+from cqreg._models.pairwise import differences
+from cqreg._models.pairwise.guided import Candidates, Guide, Pilot
 from cqreg._models.shared.censored import tame_outcome
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
@@ -43,7 +32,7 @@ class PairwiseQuantile:
     params: Array
     local: Array
     trust: Array
-    pairs: Pairs | None = None
+    pairs: differences.Pairs | None = None
     density: float = np.nan
     spread: float = np.nan
     guide: Guide | None = None
@@ -66,7 +55,7 @@ class BlundellPowellProblem:
     variables: Array
     included: Array
     controls: Controls
-    matching: Matching
+    matching: differences.Matching
     smoother: LocalRegression | None = None
 
     @cached_property
@@ -142,7 +131,9 @@ class BlundellPowellProblem:
     def _pilot(self, q: float) -> Pilot:
         return Pilot.fit(self.design, self.controls, self.included, q)
 
-    def _guided(self, pilot: Pilot, smoothing: Smoothing, n_jobs: int) -> PairwiseQuantile:
+    def _guided(
+        self, pilot: Pilot, smoothing: differences.Smoothing, n_jobs: int
+    ) -> PairwiseQuantile:
         guide = Guide.of(self.variables, pilot, smoothing)
         local, weights = self._usable(guide.quantile(self.outcome, n_jobs))
         trust = pilot.trust * (weights > 0)
@@ -170,7 +161,7 @@ class BlundellPowellProblem:
         clear = (weights > 0) & (margin > rounding) & ~self.design.limits.censored(self.outcome)
         if not clear.any():
             raise Unidentified(NO_ROWS)
-        if (spread := robust_spread(residuals[clear], weights[clear])) <= rounding:
+        if (spread := differences.robust_spread(residuals[clear], weights[clear])) <= rounding:
             raise Unidentified(_EXACT_FITS)
         return spread
 
@@ -181,15 +172,17 @@ class BlundellPowellProblem:
             spread = spread or self._spread(residuals, margin, weights)
         except Unidentified as reason:
             return self._unidentified(q, reason)
-        trust = smooth_step(margin / (2 * spread)) * (weights > 0)
-        width = density_width(spread, len(local))
+        trust = differences.smooth_step(margin / (2 * spread)) * (weights > 0)
+        width = differences.density_width(spread, len(local))
         fit = self._paired(q, local, trust, weights)
-        density = pooled_density(residuals, trust * weights * (margin > width), width)
+        density = differences.pooled_density(residuals, trust * weights * (margin > width), width)
         return replace(fit, density=density, spread=spread)
 
     def _paired(self, q: float, local: Array, trust: Array, weights: Array) -> PairwiseQuantile:
         try:
-            pairs = Pairs.of(self.regressors, self.controls.vhat, trust * weights, self.matching)
+            pairs = differences.Pairs.of(
+                self.regressors, self.controls.vhat, trust * weights, self.matching
+            )
         except Unidentified as reason:
             return replace(self._unidentified(q, reason), trust=trust)
         return PairwiseQuantile(q, OK, pairs.regress(local), local, trust, pairs)

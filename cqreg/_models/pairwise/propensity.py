@@ -1,7 +1,5 @@
 """The probability of selection, by a kernel or by a probit."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtri
 
-from cqreg._solvers.likelihood.binary import fit_binary, probability, row_terms
+from cqreg._solvers.likelihood import fit_binary, probability, row_terms
 from cqreg._solvers.smoothing.density import normal_density
 from cqreg._solvers.smoothing.local import scaled_bandwidth, window_sums
 from cqreg._solvers.smoothing.neighbours import Windows

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record
+from cqreg._fit.record import Extra, Record
 from cqreg._inference.estimates import Estimates, square_root
 from cqreg._inference.hypotheses import HypothesisTest, verdict
 from cqreg._report import plots
@@ -18,10 +17,7 @@ from cqreg._results.base import Fitted, Results
 from cqreg._results.by_quantile import ByQuantile
 from cqreg._results.coefficients import EstimateTable
 from cqreg._saving.kinds import Fields
-from cqreg._saving.schema import (
-    TEST,
-    store,
-)
+from cqreg._saving.schema import TEST, store
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
 

@@ -4,8 +4,6 @@ Given the propensity, a constant scale makes the range constant, and a scale x'Î
 the range constant. Each is tested by a pairwise regression on terms that should then not matter.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

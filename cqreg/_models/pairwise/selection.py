@@ -6,13 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cqreg._models.pairwise.differences import (
-    Matching,
-    Pairs,
-    density_width,
-    pooled_density,
-    robust_spread,
-)
+from cqreg._models.pairwise import differences
 from cqreg._models.pairwise.propensity import Propensity, Selectors, estimate_propensity
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.smoothing.local import LocalRegression
@@ -62,8 +56,10 @@ class ScaleEstimator:
             zip((-1, 1), self.quantiles, fits, strict=True) if trusted.any() else ()
         ):
             scaled, w = ((outcome - fit) / ranges)[trusted], weights[trusted]
-            density = pooled_density(
-                scaled, w, density_width(robust_spread(scaled, w), len(outcome))
+            density = differences.pooled_density(
+                scaled,
+                w,
+                differences.density_width(differences.robust_spread(scaled, w), len(outcome)),
             )
             below = np.where(np.abs(scaled) < 1e-9, q, scaled < 0)
             influence[trusted] += sign * (q - below) / density
@@ -83,7 +79,7 @@ class SelectionFit:
     """A pairwise regression among the selected rows, matched on their propensities."""
 
     params: Array
-    pairs: Pairs
+    pairs: differences.Pairs
     residuals: Array
     propensity: Propensity
     selected: Mask
@@ -96,12 +92,12 @@ class SelectionFit:
         weights: Array,
         propensity: Propensity,
         selected: Mask,
-        matching: Matching,
+        matching: differences.Matching,
         instruments: Array | None = None,
     ) -> SelectionFit:
         values = propensity.values[selected]
         weights = weights * np.isfinite(values)
-        pairs = Pairs.of(regressors, values[None], weights, matching, instruments)
+        pairs = differences.Pairs.of(regressors, values[None], weights, matching, instruments)
         params = pairs.regress(outcome)
         return cls(
             params, pairs, outcome - np.nan_to_num(params) @ regressors, propensity, selected
@@ -128,7 +124,7 @@ class SelectionProblem:
     outcome: Array
     selected: Mask
     selectors: Selectors
-    matching: Matching
+    matching: differences.Matching
     scale: ScaleEstimator | None
     instruments: Array | None = None
 

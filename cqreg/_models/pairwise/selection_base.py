@@ -1,4 +1,10 @@
-"""What the pairwise-difference selection models share."""
+"""What the pairwise-difference selection models share.
+
+One choice is whether a kernel can estimate the propensity well enough to remove the selection bias.
+A noisy propensity pairs rows whose true propensities differ, which leaves a part of least squares'
+bias. The choice never reads the outcome, so it needs no allowance in the standard errors.
+benchmarks/replicate/propensity.py measures the limits below.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +15,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from cqreg._design.conditioning import conditioning_variables
 from cqreg._errors import OK, CQRegError, FormulaError, NotIdentifiedError, Unidentified
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
@@ -20,27 +26,28 @@ from cqreg._inference import hypotheses
 from cqreg._inference.estimates import Estimates
 from cqreg._inference.hypotheses import HypothesisTest
 from cqreg._inference.sandwich import outer_sum
-from cqreg._models.pairwise.base import PairwiseModel, PairwiseOptions, pair_fact, slope_positions
-from cqreg._models.pairwise.differences import Smoothing
+from cqreg._models.pairwise import selection
+from cqreg._models.pairwise.base import (
+    PairwiseModel,
+    PairwiseOptions,
+    conditioning_variables,
+    pair_fact,
+    slope_positions,
+)
+from cqreg._models.pairwise.differences import Matching, Smoothing
 from cqreg._models.pairwise.propensity import (
     Propensity,
     Selectors,
     estimate_propensity,
+    kernel_propensity,
     kernel_windows,
+    probit_propensity,
     series,
 )
-from cqreg._models.pairwise.propensity_choice import BANDWIDTH, NEIGHBOURS, Choice, choose
 from cqreg._models.pairwise.results import SelectionResults
 from cqreg._models.pairwise.scale_shape import Contrast, ScaleShape
-from cqreg._models.pairwise.selection import (
-    Scale,
-    ScaleEstimator,
-    SelectionFit,
-    SelectionProblem,
-    influence,
-)
-from cqreg._models.shared.instrumented import Instruments
-from cqreg._models.shared.selection import SelectionModel
+from cqreg._models.shared.selection import Instruments, SelectionModel
+from cqreg._solvers.smoothing.density import normal_density
 from cqreg._solvers.smoothing.neighbours import Windows, whitened_points
 from cqreg._solvers.whitening import Whitened
 from cqreg._support import checks
@@ -53,6 +60,15 @@ _WIDTHS = (
     "propensity_bandwidth", "propensity_neighbours", "pair_bandwidth",
     "bandwidth", "series_bandwidth", "neighbours",
 )  # fmt: skip
+BANDWIDTH, NEIGHBOURS = 2.0, 10
+_MOST_VARIABLES = 3
+# In standard errors, under selection so strong that lambda is the errors' standard deviation.
+_MOST_BIAS = 1.0
+# Where a smaller share of the rows is distinct, the kernel's standard errors are far too large.
+_LEAST_DISTINCT = 0.5
+# In standard errors of the difference in squared errors.
+_CLEARLY_BETTER = 2.0
+_MATCHING = Matching(2.0, "biweight")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,7 +192,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
     def _follows_series(self, choice: Choice) -> bool:
         return not isinstance(choice.selectors, Windows) and self._options.propensity != "probit"
 
-    def _scale_estimator(self, choice: Choice) -> tuple[ScaleEstimator, list[Note]]:
+    def _scale_estimator(self, choice: Choice) -> tuple[selection.ScaleEstimator, list[Note]]:
         design, options = self._design, self._options
         assert design.parsed.selection is not None
         own = design.parsed.equation.regressors
@@ -190,9 +206,9 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             wide = Smoothing(options.series_bandwidth, options.neighbours, options.degree)
             smoother, notes = self._smoother(variables, wide, wide=True)
         levels, trim, least = np.array(options.quantiles), options.trim, options.least_range
-        return ScaleEstimator.of(smoother, levels, design.weights, trim, least), notes
+        return selection.ScaleEstimator.of(smoother, levels, design.weights, trim, least), notes
 
-    def _shape(self, scale: Scale, propensity: Propensity) -> ScaleShape:
+    def _shape(self, scale: selection.Scale, propensity: Propensity) -> ScaleShape:
         design, selected = self._design, self._selected
         if not np.isfinite(scale.influence).all():
             low, high = self._options.quantiles
@@ -240,10 +256,10 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             return self._test(contrast, CONSTANT_SCALE, clusters)
 
     def _fitted(
-        self, title: str, choice: Choice, estimator: ScaleEstimator | None, n_jobs: int
-    ) -> tuple[Solution, SelectionFit, Scale | None]:
+        self, title: str, choice: Choice, estimator: selection.ScaleEstimator | None, n_jobs: int
+    ) -> tuple[Solution, selection.SelectionFit, selection.Scale | None]:
         whole, instruments = self._design.whole, self._instruments
-        problem = SelectionProblem(
+        problem = selection.SelectionProblem(
             self._regressors,
             self._design.outcome,
             self._selected,
@@ -277,7 +293,7 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             fit.params[None],
             [diagnostics],
             lambda: partial(problem.replicate, fit.pairs.null),
-            lambda clusters: outer_sum(influence(fit, scale), whole.nobs, clusters),
+            lambda clusters: outer_sum(selection.influence(fit, scale), whole.nobs, clusters),
             nulls=[fit.pairs.null],
             fitted_rows=[fit.pairs.used],
             regressors=problem.regressors,
@@ -288,3 +304,58 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
             ],
         )
         return solution, fit, scale
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`propensity` is the full sample's. `reason` says why it is not a kernel's, if it is not."""
+
+    selectors: Selectors
+    propensity: Propensity
+    reason: str | None = None
+
+
+def choose(
+    rows: Array, points: Array, regressors: Array, selected: Mask, weights: Array, n_jobs: int
+) -> Choice:
+    """Between a probit on `rows` and a kernel in `points`. `regressors` are the outcome's."""
+    probit = probit_propensity(rows, selected, weights)
+    if points.shape[1] > _MOST_VARIABLES:
+        return Choice(rows, probit, f"{points.shape[1]} selection variables")
+    windows = kernel_windows(points, BANDWIDTH, NEIGHBOURS)
+    kernel = kernel_propensity(windows, selected, weights, n_jobs)
+    if _predicts_better(kernel.values, probit.values, selected, weights):
+        return Choice(windows, kernel)
+    if _distinct(points) < _LEAST_DISTINCT * len(points):
+        return Choice(rows, probit, "discrete selection variables")
+    if _bias_left(kernel, probit, regressors, selected, weights[selected]) > _MOST_BIAS:
+        return Choice(rows, probit, "the excluded variables move selection little")
+    return Choice(windows, kernel)
+
+
+def _distinct(points: Array) -> int:
+    """Counted along one slanting direction, which is quicker than sorting whole rows."""
+    direction = np.sqrt(np.arange(points.shape[1]) + np.pi)
+    return len(np.unique(np.round(points @ direction, 10)))
+
+
+def _predicts_better(first: Array, second: Array, selected: Mask, weights: Array) -> bool:
+    gains = weights * np.nan_to_num((selected - second) ** 2 - (selected - first) ** 2)
+    return bool(gains.sum() > _CLEARLY_BETTER * np.linalg.norm(gains))
+
+
+def _bias_left(
+    kernel: Propensity, probit: Propensity, regressors: Array, selected: Mask, weights: Array
+) -> float:
+    """What pairing on the kernel's estimate would leave of the probit's inverse Mills ratio."""
+    chances = np.clip(probit.values[selected], 1e-12, 1 - 1e-12)
+    mills = normal_density(ndtri(chances)) / chances
+    try:
+        noisy, exact = (
+            selection.SelectionFit.of(regressors, mills, weights, each, selected, _MATCHING)
+            for each in (kernel, probit)
+        )
+    except Unidentified:
+        return 0.0
+    errors = np.linalg.norm(noisy.pairs.spread(noisy.pairs.differenced), axis=1)
+    return float(np.nan_to_num(np.abs(noisy.params - exact.params) / errors).max())

@@ -31,7 +31,7 @@ from cqreg._models.shared.censored import (
     without_flat_directions,
 )
 from cqreg._models.shared.control_function import ControlFunctionModel, ControlOptions
-from cqreg._solvers.sums import check_loss
+from cqreg._solvers.products import check_loss
 from cqreg._support import checks
 from cqreg._support.arrays import Array, Positions
 from cqreg._support.checks import counted

@@ -9,20 +9,18 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.control_terms import ControlTerms
-from cqreg._models.quantile.compiled.fitter import (
-    Setting,
-    compiled_fitter,
-    copy,
-    report,
-    setting_of,
-)
-from cqreg._models.quantile.compiled.stage import (
+from cqreg._models.quantile.compiled import (
     CompiledStage,
+    Setting,
     at_zero_and_one,
+    compiled_fitter,
     compiled_stage,
+    copy,
     held,
     is_brief,
+    report,
     restage,
+    setting_of,
 )
 from cqreg._models.quantile.fitter import Fitter
 from cqreg._models.quantile.powell import powell, powell_again
@@ -172,9 +170,8 @@ def _replicate(
         for k in range(len(quantiles) if staged and selected else 0):
             copy(starts[k], fitter.start)
             band.shift_start(quantiles, k, fitter.start, moved)
-            reached, identified, _ = take_steps(
-                fitter, quantiles[k], steps, stopping, least_gains[k]
-            )  # type: ignore[arg-type]
+            q, least_gain = quantiles[k], least_gains[k]
+            reached, identified, _ = take_steps(fitter, q, steps, stopping, least_gain)  # type: ignore[arg-type]
             left[b, k], fitter.gave_up[0] = fitter.gave_up[0], False
             band.note_move(fitter.start, moved, identified and not reached.fresh)
             report(reached.fit, identified, reports[b, k])  # type: ignore[arg-type]

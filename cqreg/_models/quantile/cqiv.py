@@ -13,7 +13,7 @@ from cqreg._errors import CQRegError
 from cqreg._fit import describe
 from cqreg._fit.options import Inference, Quantiles, option
 from cqreg._fit.solution import Solution
-from cqreg._formula.absorbed import absorbs
+from cqreg._formula.terms import absorbs
 from cqreg._models.quantile import steps_notes
 from cqreg._models.quantile.absorbed.estimator import Rule
 from cqreg._models.quantile.absorbed.notes import on_dummies
@@ -31,7 +31,7 @@ from cqreg._models.quantile.results import QuantileResults
 from cqreg._models.quantile.three_step import Steps
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import CensoredSample, uncensored
-from cqreg._solvers.likelihood.binary import LINKS
+from cqreg._solvers.likelihood import LINKS
 from cqreg._support import checks
 from cqreg._support.defaults import is_default
 from cqreg._support.traits import Traits

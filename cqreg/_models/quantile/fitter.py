@@ -4,15 +4,13 @@ The estimators are written once, as sequences of these. `Fitter` performs them o
 `CompiledFitter` does so in a form that can be compiled, for the bootstrap.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cqreg._errors import NO_ROWS, OK, Unidentified
-from cqreg._models.quantile.compiled.fitter import CompiledFitter
+from cqreg._models.quantile.compiled import CompiledFitter
 from cqreg._models.shared.censored import PROBABILITY_ROUNDING, CensoredSample, Subsample
 from cqreg._solvers.jit import compiled_as
 from cqreg._solvers.quantile.problem import Plane

@@ -1,7 +1,5 @@
 """Powell's (1986) estimator: descend its non-convex objective from many starts; keep the best."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace

@@ -9,7 +9,7 @@ from typing import Any
 from cqreg._errors import CQRegError
 from cqreg._fit.options import Inference, Quantiles
 from cqreg._fit.solution import Solution
-from cqreg._formula.absorbed import absorbs
+from cqreg._formula.terms import absorbs
 from cqreg._models.quantile.absorbed.notes import on_dummies
 from cqreg._models.quantile.absorbed.solution import AbsorbedSolution
 from cqreg._models.quantile.base import (

@@ -9,8 +9,14 @@ from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from cqreg._models.quantile.compiled.fitter import Setting, copy, setting_of
-from cqreg._models.quantile.compiled.stage import CompiledStage, compiled_stage, restage
+from cqreg._models.quantile.compiled import (
+    CompiledStage,
+    Setting,
+    compiled_stage,
+    copy,
+    restage,
+    setting_of,
+)
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._solvers.estimable import comparable
 from cqreg._solvers.jit import deferred, loop

@@ -11,15 +11,12 @@ import pandas as pd
 
 from cqreg._effects import curves
 from cqreg._errors import CQRegError
-from cqreg._fit.extras import Extra
-from cqreg._fit.record import Record
+from cqreg._fit.record import Extra, Record
 from cqreg._report.table import Cell
 from cqreg._results.base import Fitted
 from cqreg._results.by_quantile import WithEffects
 from cqreg._saving.kinds import Fields, Numbers
-from cqreg._saving.schema import (
-    store,
-)
+from cqreg._saving.schema import store
 from cqreg._support.arrays import Array
 
 if TYPE_CHECKING:

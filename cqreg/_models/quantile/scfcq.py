@@ -14,8 +14,7 @@ from cqreg._models.quantile import steps_notes
 from cqreg._models.quantile.base import AUTO, QuantileOptions, control_for
 from cqreg._models.quantile.grid import DROP1, DROP2, GridModel
 from cqreg._models.quantile.results import QuantileResults
-from cqreg._models.quantile.sequential import Sequential, Walk
-from cqreg._models.quantile.series import cross_validated_order, powers
+from cqreg._models.quantile.sequential import Sequential, Walk, cross_validated_order, powers
 from cqreg._models.shared.base import AT_ZERO
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate, uncensored
 from cqreg._support import checks

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cqreg._models.quantile.compiled.stage import shift
+from cqreg._models.quantile.compiled import shift
 from cqreg._models.shared.censored import CensoredSample
 from cqreg._solvers.jit import loop, routine
-from cqreg._solvers.likelihood.binary import fit_binary, probability, refit_binary
+from cqreg._solvers.likelihood import fit_binary, probability, refit_binary
 from cqreg._solvers.whitening import Whitened
 from cqreg._support.arrays import Array, Mask, Positions, is_constant
 

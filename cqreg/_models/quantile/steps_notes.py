@@ -1,7 +1,5 @@
 """What to tell the reader of a censored fit: which step it is, and how far to trust it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,7 +8,7 @@ from cqreg._errors import ConvergenceWarning, SpecificationWarning
 from cqreg._fit.options import Inference
 from cqreg._fit.solution import Note
 from cqreg._inference.leverage import FittedRows
-from cqreg._models.quantile.absorbed.sample import AbsorbedSample
+from cqreg._models.quantile.absorbed.estimator import AbsorbedSample
 from cqreg._models.quantile.three_step import CLEAR_GAIN, Steps
 from cqreg._models.shared.censored import DOUBTFUL, CensoredSample, QuantileEstimate
 from cqreg._support.arrays import Array, Mask

@@ -18,8 +18,7 @@ from cqreg._fit.pipeline import freedom_of, inference_fact
 from cqreg._fit.solution import Note, Solution
 from cqreg._inference.bootstrap import Resampler, bootstrap
 from cqreg._inference.estimates import Estimates
-from cqreg._models.rif.decomposition import Gap
-from cqreg._models.rif.estimator import Problem, Regressions
+from cqreg._models.rif.estimator import Gap, Problem, Regressions
 from cqreg._models.rif.results import RIFDecomposition, RIFRegResults
 from cqreg._models.shared import docstrings
 from cqreg._models.shared.within import WithinModel, absorbed_facts

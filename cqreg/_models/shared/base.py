@@ -17,11 +17,10 @@ from cqreg._design.sample import level_hashes
 from cqreg._design.setup import Labels, Setup
 from cqreg._effects.predictor import Predictor
 from cqreg._effects.responses import Response
-from cqreg._fit.options import Inference, Options
+from cqreg._fit.options import FIT_KEYWORDS, MODEL_KEYWORDS, Inference, Options
 from cqreg._fit.pipeline import make_record, require_room
 from cqreg._fit.record import Record
 from cqreg._fit.solution import Solution
-from cqreg._fit.spellings import FIT_KEYWORDS, MODEL_KEYWORDS
 from cqreg._models.shared import docstrings
 from cqreg._models.shared.inputs import read_inputs
 from cqreg._results.base import Results

@@ -13,9 +13,9 @@ from cqreg._design.design import Design
 from cqreg._design.limits import Limits
 from cqreg._errors import FEW_ROWS, NO_ROWS, OK, Unidentified
 from cqreg._solvers.estimable import aliased_places
+from cqreg._solvers.products import check_loss
 from cqreg._solvers.quantile import order
 from cqreg._solvers.quantile.problem import Plane, QuantileProblem
-from cqreg._solvers.sums import check_loss
 from cqreg._solvers.whitening import Whitened, factorise
 from cqreg._support import weighted
 from cqreg._support.arrays import Array, Mask

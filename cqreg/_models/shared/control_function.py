@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from cqreg._effects.absorbed import shifts_of
-from cqreg._effects.predictor import Predictor
+from cqreg._effects.predictor import Predictor, shifts_of
 from cqreg._fit import describe
 from cqreg._fit.options import Options, option
 from cqreg._fit.record import Record

@@ -1,6 +1,9 @@
-"""Read the arguments of `from_formula` into a setup."""
+"""Read the arguments of `from_formula` into a setup.
 
-from __future__ import annotations
+Interactions may be written among the endogenous terms, as in Stata and fixest. Two-stage least
+squares instruments each product of `d` separately. One control variable for `d` serves all of its
+products, so they move before the bar.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,16 +16,17 @@ import pandas as pd
 from cqreg._design import columns as cols
 from cqreg._design.absorbed import absorb_as_text, refuse_instruments, without_singletons
 from cqreg._design.clusters import Source
+from cqreg._design.columns import Columns
 from cqreg._design.encoder import evaluate_column
-from cqreg._design.interactions import interacted_exogenous
+from cqreg._design.evaluation import Outline
 from cqreg._design.limits import Limits
 from cqreg._design.names import caller_namespace
 from cqreg._design.sample import Sample, choose_sample
 from cqreg._design.setup import Setup
 from cqreg._errors import CQRegError, DataError, FormulaError, SpecificationWarning, warn
 from cqreg._fit.options import Options
-from cqreg._formula.absorbed import BOTH_SPELLINGS, WHO_ABSORBS
 from cqreg._formula.specification import ParsedSpecification, Specification, parse
+from cqreg._formula.terms import BOTH_SPELLINGS, WHO_ABSORBS, Equation, Term
 from cqreg._support.arrays import Array
 from cqreg._support.checks import counted
 from cqreg._support.defaults import is_default
@@ -179,3 +183,50 @@ def _check_row_limits(
                 f"selects rows by their outcome and is biased. {every_row}."
             )
             warn(SpecificationWarning(text))
+
+
+def interacted_exogenous(
+    equation: Equation, columns: Columns, context: Mapping[str, object], n: int
+) -> tuple[str, ...]:
+    """The labels of the exogenous factors that multiply an endogenous variable after the bar.
+
+    There are none if each term there can have a control of its own, as a product of numbers can.
+    """
+    products = [term for term in equation.endogenous if len(term.factors) > 1]
+    factors = dict.fromkeys(factor for term in products for factor in term.factors)
+    if not factors:
+        return ()
+    categorical = {f for f in factors if Outline.of(f, columns, context, n).categorical}
+    alone = [factor for factor in factors if Term((factor,)) in equation.endogenous]
+    in_instruments = {factor for term in equation.instruments for factor in term.factors}
+    if (
+        not categorical
+        and in_instruments.isdisjoint(alone)
+        and _has_enough(equation, columns, context, n)
+    ):
+        return ()
+    known = in_instruments | {
+        term.factors[0] for term in equation.written_exogenous if len(term.factors) == 1
+    }
+    exogenous = [f for f in factors if f in known or (f in categorical and f not in alone)]
+    for factor in (f for f in factors if f in categorical and f not in exogenous):
+        raise FormulaError(
+            f"{factor.label!r} is a factor, and an endogenous variable must be continuous. If it "
+            f"is exogenous, add it before the bar, as in 'y ~ x + {factor.label} | ...'."
+        )
+    if any(
+        set(term.factors) <= set(exogenous) and len(exogenous) == len(factors) for term in products
+    ):
+        return ()
+    return tuple(factor.label for factor in exogenous)
+
+
+def _has_enough(
+    equation: Equation, columns: Columns, context: Mapping[str, object], n: int
+) -> bool:
+    """Whether there may be an instrument for each endogenous term. A call can give several."""
+    factors = (factor for term in equation.excluded for factor in term.factors)
+    return len(equation.excluded) >= len(equation.endogenous) or any(
+        not factor.is_column or Outline.of(factor, columns, context, n).categorical
+        for factor in factors
+    )

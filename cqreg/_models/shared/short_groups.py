@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cqreg._design.absorbed import Absorbed
-from cqreg._models.shared.least_squares import LeastSquares
+from cqreg._models.shared.within import LeastSquares
 from cqreg._support.arrays import Array, Positions
 
 # A bias of this many standard errors takes a 95% interval's coverage down to 92%.

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from cqreg._solvers.absorbed.elimination import NormalEquations
+from cqreg._solvers.absorbed.elimination import NormalEquations, Within
 from cqreg._solvers.absorbed.factors import Factors
-from cqreg._solvers.absorbed.within import Within
-from cqreg._solvers.likelihood.binary import row_terms
+from cqreg._solvers.likelihood import row_terms
 from cqreg._support.arrays import Array, Mask
 
 _MOST_STEPS, _MOST_HALVINGS = 50, 30

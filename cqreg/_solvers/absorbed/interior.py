@@ -16,7 +16,7 @@ import numpy as np
 
 from cqreg._solvers.absorbed.elimination import NormalEquations, Panel
 from cqreg._solvers.jit import inner_loop, loop
-from cqreg._solvers.sums import check_loss
+from cqreg._solvers.products import check_loss
 from cqreg._support.arrays import Array
 
 _TO_BOUNDARY = 0.99995
@@ -168,7 +168,8 @@ class InteriorPoint:
         """The loss, but without a few huge residuals, beside which any slopes would do."""
         loss = check_loss(residuals, self.weights, self.q)
         sizes = np.abs(residuals[:: len(residuals) // 999 + 1])
-        usual = np.partition(sizes, kth := int(0.9 * len(sizes)))[kth] * self.weights.sum()
+        kth = int(0.9 * len(sizes))
+        usual = np.partition(sizes, kth)[kth] * self.weights.sum()
         self.scale = max(min(loss, float(usual)), 1e-4 * loss, self.rounding)
 
     def _step(self, work: Array) -> None:

@@ -4,8 +4,6 @@ The other rows' scores are put at their bounds. They then act on every effect an
 constant, which a shift of the band's centre stands for.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cqreg._solvers.absorbed.elimination import NormalEquations, Panel

@@ -1,18 +1,16 @@
 """Exact quantile regression with absorbed effects, each optimum certified by its dual."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cqreg._solvers.absorbed import narrowing
+from cqreg._solvers.absorbed.elimination import Within
 from cqreg._solvers.absorbed.factors import Factors
 from cqreg._solvers.absorbed.interior import InteriorPoint, Optimum
-from cqreg._solvers.absorbed.within import Within
+from cqreg._solvers.products import check_loss
 from cqreg._solvers.quantile.problem import Plane
-from cqreg._solvers.sums import check_loss
 from cqreg._support.arrays import Array
 from cqreg._support.weighted import SLACK
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cqreg._errors import CQRegError
 from cqreg._solvers.quantile import band, screen
-from cqreg._solvers.quantile.approach import approach, descend, interior
+from cqreg._solvers.quantile.screen import approach, descend, interior
 from cqreg._solvers.whitening import Whitened, leverage_of
 from cqreg._support.arrays import Array, Mask, Positions
 

@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 
 from cqreg._solvers.jit import kernel, loop
 from cqreg._solvers.quantile import band
 from cqreg._solvers.smoothing.neighbours import Batch, Windows, whitened_points
-from cqreg._solvers.smoothing.polynomials import Polynomial
 from cqreg._solvers.whitening import factorise
 from cqreg._support.arrays import Array, Positions
+from cqreg._support.memory import require_memory
 
 # A local term is dropped when earlier ones explain all but this share of its length.
 _DEPENDENT = 1e-6
-
 # Takes a window's rows, the places among them of those it fits, its terms and its weights.
 _WindowFit = Callable[[Positions, Positions, Array, Array], None]
 
@@ -257,3 +258,38 @@ class LocalRegression:
 def scaled_bandwidth(constant: float, points: Array) -> float:
     n, dimension = points.shape
     return float(constant * n ** (-1 / (4 + dimension)))
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The monomials in standardised variables that are independent in a sample, 1 first.
+
+    For each term, `factors` lists the variables to multiply, with -1 for none.
+    """
+
+    centres: Array
+    spreads: Array
+    factors: Array
+
+    @classmethod
+    def learn(cls, variables: Array, weights: Array, degree: int) -> Polynomial:
+        count, n = variables.shape
+        size = comb(count + degree, degree)
+        require_memory(
+            2 * size * (n + size),
+            f"A polynomial of degree {degree} in {count} variables",
+            "Use fewer variables or a lower degree.",
+        )
+        centres = variables @ weights / weights.sum()
+        spreads = np.sqrt((variables - centres[:, None]) ** 2 @ weights / weights.sum())
+        factors = np.array(list(combinations_with_replacement(range(-1, count), degree)))
+        whole = cls(centres, np.where(spreads > 0, spreads, 1.0), factors)
+        return cls(centres, whole.spreads, factors[factorise(whole(variables), weights).kept])
+
+    def standardise(self, variables: Array) -> Array:
+        scaled: Array = (variables - self.centres[:, None]) / self.spreads[:, None]
+        return scaled
+
+    def __call__(self, variables: Array) -> Array:
+        padded = np.vstack([self.standardise(variables), np.ones(variables.shape[1])])
+        return np.array([padded[term].prod(axis=0) for term in self.factors])

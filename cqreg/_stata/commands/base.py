@@ -12,6 +12,8 @@ import pandas as pd
 from cqreg._design.encoder import CollinearError
 from cqreg._errors import FormulaError
 from cqreg._inference.estimates import Estimates
+from cqreg._models.normal.results import LikelihoodResults
+from cqreg._results.base import Results
 from cqreg._stata.call import Call, absent, omission
 from cqreg._stata.options import Options, a_number, option, switch
 from cqreg._stata.parts import Parts, read_parts
@@ -121,7 +123,7 @@ class Command(Options, ABC):
         parts = replace(parts, required=tuple(dict.fromkeys([*parts.required, *required])))
         return replace(self, parts=parts, omitted=(*self.omitted, name))
 
-    def log_likelihood(self, results: Any) -> float:
+    def log_likelihood(self, results: LikelihoodResults) -> float:
         """cqreg scales weights to average 1. Stata does so only with aweights."""
         weights, llf = self.parts.weights, float(results.llf)
         if weights is None or self.parts.weight_kind != "pw":
@@ -132,10 +134,10 @@ class Command(Options, ABC):
         """What to warn of before fitting."""
         return []
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         return Additions()
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         """The scalars and macros of e()."""
         return {"cmd": self.name, "cmdline": self.text, "depvar": self.parts.outcome}
 
@@ -172,10 +174,10 @@ class WithVce(Command):
         return Vce("cluster", cluster) if cluster else errors
 
     @property
-    def inference(self) -> dict[str, Any]:
+    def inference(self) -> dict[str, object]:
         """The arguments of `fit` that concern the errors."""
         return self.errors.fitting(self.cov_types.get(self.errors.kind))
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         errors = self.errors
         return {**super().stored(results), "vce": errors.kind, "clustvar": errors.typed}

@@ -9,6 +9,7 @@ import pandas as pd
 from cqreg._errors import CQRegWarning, FormulaError
 from cqreg._models.quantile.cqiv import CQIV
 from cqreg._models.quantile.quantreg import QuantReg
+from cqreg._results.base import Results
 from cqreg._stata.call import Call, Computed, keywords, share
 from cqreg._stata.commands.base import Additions, Command, Stored
 from cqreg._stata.numlist import number_list
@@ -125,7 +126,7 @@ class Cqiv(Command):
 
     def call(self) -> Call:
         """Stata's defaults are spelt out only where cqreg's differ."""
-        model, effective = dict[str, Any](), self._effective
+        model, effective = dict[str, object](), self._effective
         if effective & {"censorpt", "censorvar", "top"}:
             model["right" if self.top else "left"] = self.censorvar or self.censorpt
         if effective & {"firststage", "nquant"}:
@@ -171,7 +172,7 @@ class Cqiv(Command):
         effects = results.get_margeff()
         return Additions(effects._notes, self.viewlog, effects._estimates, tables)
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         parts, censored = self.parts, not self.uncensored
         return {
             "censorpt": self.censorpt if censored and self.censorvar is None else None,
@@ -238,9 +239,9 @@ class Cqiv(Command):
             warnings.simplefilter("ignore", CQRegWarning)  # The whole fit has given them.
             return results.model.fit(quantiles, cov_type="none", steps=2, **self._drops).params
 
-    def _fit(self) -> dict[str, Any]:
+    def _fit(self) -> dict[str, object]:
         q = [share(percent) for percent in self.quantiles]
-        fit: dict[str, Any] = {
+        fit: dict[str, object] = {
             "q": q if len(q) > 1 else q[0],
             "cov_type": _COV_TYPES[self.confidence],
             **self._drops,

@@ -10,6 +10,7 @@ from cqreg._design.encoder import CollinearError
 from cqreg._errors import DataError, FormulaError
 from cqreg._models.copula.model import QRegSel
 from cqreg._models.normal import heckman
+from cqreg._results.base import Results
 from cqreg._stata.call import Call, Computed, absent, column, omission
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Command, Stored, WithVce
 from cqreg._stata.commands.qreg import QUANTILES
@@ -119,7 +120,7 @@ class Heckman(_Selecting):
         fit = {"method": "two-step" if self.twostep else "mle"}
         return self._call(heckman.Heckman.from_formula, model, fit)
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         name = self.mills or self.nshazard
         return Additions([f"The data gets no column {name}: see res.mills."] if name else [])
 
@@ -146,7 +147,7 @@ class Qregsel(_Selecting):
     def call(self) -> Call:
         return self._call(QRegSel.from_formula, {"copula": self.copula}, {"q": self.quantile})
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         return Additions(["rho has heckman's sign, which is the opposite of Stata's qregsel."])
 
     def stored(self, results: Any) -> Stored:

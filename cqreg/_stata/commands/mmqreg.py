@@ -1,10 +1,10 @@
 """``xtqreg`` and ``mmqreg``: quantiles by moments, without a correction for bias by default."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from cqreg._errors import FormulaError
 from cqreg._models.moments.model import MMQReg
+from cqreg._results.base import Results
 from cqreg._stata.call import Call, share
 from cqreg._stata.commands.base import DISPLAY, Additions, Stored, WithVce
 from cqreg._stata.commands.cqiv import PERCENTAGES, in_percent
@@ -61,7 +61,7 @@ class Xtqreg(_Moments):
             raise FormulaError("xtqreg needs the panel. Add id(firm), or pass xtset='firm year'.")
         return self._call(self.quantile, ((group,),))
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         columns = ["The data gets no new columns: see res.absorbed_effects and res.predict()."]
         return Additions(self._notes + columns * bool(self.save or self.predict), self.ls)
 
@@ -87,8 +87,8 @@ class Mmqreg(_Moments):
         )
         return in_percent("quantile", self.quantile[-1]) + [halves] * self.jknife
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         return Additions(self._notes, not self.nols)
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         return {**super().stored(results), "fevlist": " ".join(map("#".join, self.absorb))}

@@ -44,7 +44,7 @@ QUANTILES = Value("shares or percentages, as in .25 .5 .75 or 10(10)90", _quanti
 _QUANTILE = Value("one share or percentage, as in .25; for several, use sqreg", _quantile)
 
 
-def _call(parts: Parts, q: float | list[float], inference: dict[str, Any]) -> Call:
+def _call(parts: Parts, q: float | list[float], inference: dict[str, object]) -> Call:
     fit = {"q": q, **inference}
     return Call("quantreg", QuantReg.from_formula, parts, parts.formula(), {}, fit)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cqreg._errors import DataError, FormulaError
 from cqreg._models.normal import tobit
+from cqreg._results.base import Results
 from cqreg._stata.call import Call, Computed, column, keywords
 from cqreg._stata.commands.base import DISPLAY, SEARCH, Additions, Stored, WithVce
 from cqreg._stata.expressions import constant
@@ -59,7 +60,7 @@ class _Censored(WithVce):
         columns = {parts.outcome: self._clipped()} if self._beyond else {}
         return Call("tobit", tobit.Tobit.from_formula, parts, formula, model, fit, columns)
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         note = "Rows beyond a limit count as censored at it, as in Stata."
         return Additions([note] if self._beyond else [])
 
@@ -77,7 +78,7 @@ class _Censored(WithVce):
             "ll": self.log_likelihood(results),
         }
 
-    def _fitting(self) -> dict[str, Any]:
+    def _fitting(self) -> dict[str, object]:
         return self.inference
 
     @cached_property
@@ -128,7 +129,7 @@ class _Censored(WithVce):
 class Tobit(_Censored):
     name = "tobit"
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         slopes = len(results.params) - (not self.noconstant)
         return {**super().stored(results), "df_r": results.nobs - slopes}
 
@@ -148,14 +149,14 @@ class Ivtobit(_Censored):
         if self.ll is None and self.ul is None:
             raise FormulaError("ivtobit needs a censoring point. Add ll(0), say, or ul().")
 
-    def additions(self, results: Any) -> Additions:
+    def additions(self, results: Results) -> Additions:
         return replace(super().additions(results), first_stage=self.first)
 
-    def stored(self, results: Any) -> Stored:
+    def stored(self, results: Results) -> Stored:
         own: Stored = {"instd": " ".join(self.parts.endogenous), "method": "ml"}
         if self.twostep:
             own.update(method="twostep", ll=None, vce=self.errors.kind.replace("oim", "twostep"))
         return {**super().stored(results), **own}
 
-    def _fitting(self) -> dict[str, Any]:
+    def _fitting(self) -> dict[str, object]:
         return {**({"method": "newey"} if self.twostep else {}), **super()._fitting()}

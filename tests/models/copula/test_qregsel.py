@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 import cqreg
 from benchmarks.replicate.offers import MROZ, Offers
 from cqreg._models.copula.copulas import Levels
-from cqreg._models.copula.rotated import RotatedProblem
+from cqreg._models.copula.estimator import RotatedProblem
 from cqreg._solvers.whitening import Whitened
 
 WAGE = "lwage ~ educ + exper + expersq"

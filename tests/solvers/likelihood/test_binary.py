@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from cqreg._solvers.likelihood.binary import fit_binary, probability
+from cqreg._solvers.likelihood import fit_binary, probability
 
 LINKS = {"probit": sm.families.links.Probit(), "logit": sm.families.links.Logit()}
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cqreg._solvers.smoothing.pair_sums import PairKernel
+from cqreg._solvers.smoothing.neighbours import PairKernel
 
 SHAPES = {
     "biweight": lambda u: 15 / 16 * (1 - u**2) ** 2,

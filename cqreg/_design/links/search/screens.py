@@ -4,8 +4,6 @@ All rest on one property: rows that are neighbours in a source are neighbours in
 it. A screen only proposes; every link is then checked on all rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import chain, groupby, islice

@@ -1,7 +1,5 @@
 """What to tell the reader of a fit with absorbed effects, above all when its slopes are biased."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,9 +11,8 @@ from cqreg._design.design import Design
 from cqreg._errors import ConvergenceWarning, CQRegError, SpecificationWarning
 from cqreg._fit.solution import Note
 from cqreg._inference.instruments import instrument_strength
-from cqreg._models.quantile.absorbed.bias import Bias, errors_by_group
 from cqreg._models.quantile.absorbed.estimator import is_certified, least_biased_step
-from cqreg._models.quantile.absorbed.jackknife import Part
+from cqreg._models.quantile.absorbed.inference import Bias, Part, errors_by_group
 from cqreg._models.shared.short_groups import FEWEST_ROWS, TOLERATED_BIAS
 from cqreg._support.arrays import Array
 from cqreg._support.checks import listing

@@ -9,13 +9,22 @@ from functools import partial
 import numpy as np
 
 from cqreg._design.absorbed import Absorbed
-from cqreg._fit.extras import AbsorbedEffects, Deferred
+from cqreg._fit.record import AbsorbedEffects, Deferred
 from cqreg._fit.solution import Solution
 from cqreg._models.quantile.absorbed import notes as absorbed_notes
-from cqreg._models.quantile.absorbed.covariance import absorbed_covariance, effect_errors
-from cqreg._models.quantile.absorbed.estimator import AbsorbedEstimator, Rule
-from cqreg._models.quantile.absorbed.jackknife import Part, Replicator, jackknife
-from cqreg._models.quantile.absorbed.sample import AbsorbedSample, PlaneWithEffects
+from cqreg._models.quantile.absorbed.estimator import (
+    AbsorbedEstimator,
+    AbsorbedSample,
+    PlaneWithEffects,
+    Rule,
+)
+from cqreg._models.quantile.absorbed.inference import (
+    Part,
+    Replicator,
+    absorbed_covariance,
+    effect_errors,
+    jackknife,
+)
 from cqreg._models.shared.censored import CensoredSample, QuantileEstimate
 from cqreg._models.shared.within import absorbed_facts, from_group_minimum
 from cqreg._support.arrays import Array

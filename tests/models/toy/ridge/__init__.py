@@ -7,8 +7,8 @@ import numpy as np
 
 from cqreg._effects.responses import Latent
 from cqreg._errors import CQRegWarning
-from cqreg._fit.extras import Extra
 from cqreg._fit.options import Inference, Options, option
+from cqreg._fit.record import Extra
 from cqreg._fit.solution import Note, Solution
 from cqreg._models.shared.base import Model
 from cqreg._results.base import Results

@@ -1,1 +1,0 @@
-"""Bootstrap replications in compiled code."""

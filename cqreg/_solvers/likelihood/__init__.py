@@ -1,1 +1,0 @@
-"""Maximum likelihood: the search, and binary choice."""
