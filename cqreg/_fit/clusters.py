@@ -33,6 +33,8 @@ _FEW_CLUSTERS, _FEW_IN_TWO_WAYS = 20, 5
 # A term needs more effective clusters, the more of its variance is from what their rows share.
 # benchmarks/replicate/clusters.py measures the coverage on either side of these.
 _SHARED, _ENOUGH = (0.2, 0.6), (7.5, 15.5)
+# So does one that a quarter of the clusters never vary: the shocks around it are hard to detect.
+_ENOUGH_FOR_TREATMENT = 13.0
 _ONE_DECIDES = 1.25
 _MOST_NAMED = 6
 _CURE = "Fit with cov_type='jackknife', whose intervals allow for that."
@@ -282,24 +284,24 @@ def _effective_clusters(
         parts = own + _shared(equation.residuals, influence, clusters, whole)[0]
         endogenous = first and name in first.encoder.names
         key = first.regressors.matrix[-1] if first and endogenous else regressor
-        if number < 10 * _ENOUGH[1] and len(key) == len(clusters):
-            parts += _shared_by_value(equation.residuals, influence, key, clusters, own.argmax())
-        enough = float(np.interp(1 - own.sum() / parts.sum(), _SHARED, _ENOUGH))
+        least = 0.0
+        if (
+            number < 10 * _ENOUGH[1]
+            and len(key) == len(clusters)
+            and _repeats(key[clusters == own.argmax()])
+        ):
+            values = pd.factorize(key)[0]
+            cells = pd.factorize(clusters * (values.max() + 1) + values)[0]
+            shared, owners = _shared(equation.residuals, influence, cells, clusters, 2.5)
+            parts += np.bincount(owners, shared, len(parts))
+            least = _ENOUGH_FOR_TREATMENT * bool(np.mean(np.bincount(owners) == 1) >= 0.25)
+        enough = max(least, float(np.interp(1 - own.sum() / parts.sum(), _SHARED, _ENOUGH)))
         if effective_number(influence**2) > 1.5 * number:  # Else it is a matter of outlying rows.
             yield name, number, float(effective_number(parts)), enough
 
 
-def _shared_by_value(
-    residuals: Array, influence: Array, key: Array, clusters: Positions, heaviest: np.intp
-) -> Array:
-    """Each cluster's part from what its rows with one value of `key` share, beyond the others."""
-    sample = key[clusters == heaviest]
-    if 4 * len(np.unique(sample)) > 3 * len(sample):
-        return np.zeros(1)
-    values = pd.factorize(key)[0]
-    cells = pd.factorize(clusters * (values.max() + 1) + values)[0]
-    shared, owners = _shared(residuals, influence, cells, clusters, 2.5)
-    return np.bincount(owners, shared, clusters.max() + 1)
+def _repeats(values: Array) -> bool:
+    return 4 * len(np.unique(values)) <= 3 * len(values)
 
 
 def _shared(

@@ -196,6 +196,12 @@ def test_the_warning_names_the_terms_and_the_cure():
     assert not warning_of(FORMULA, States(50, shock=0.0).survey(random))
 
 
+def test_a_reform_in_twenty_unequal_states_warns_before_its_shocks_show():
+    """The default's intervals cover 86% here."""
+    data = States(20, people=300).reform(np.random.default_rng(9))
+    assert "'law'" in warning_of(f"{FORMULA} | state + year", data)
+
+
 def test_it_sees_shocks_that_absorbed_effects_leave():
     data = States(30, people=3000).reform(np.random.default_rng(5))
     assert "'law'" in warning_of(f"{FORMULA} | state + year", data)
