@@ -16,6 +16,15 @@ import numpy as np
 
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
+# With R's small default heap a full garbage collection falls inside many calls, and can make them
+# four times as long. Nor should the memory that it frees go back to the system between calls.
+_ROOMY = {
+    "R_VSIZE": "1G",
+    "R_NSIZE": "8M",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": "4000000000",
+}
+
 _PREAMBLE = """
 suppressMessages(library(quantreg))
 options(warn = -1)
@@ -42,14 +51,14 @@ def version() -> str | None:
 
 
 def blas() -> str:
-    """The library that R uses. With the reference one, its wide fits take over twice as long."""
+    """The library that R uses. With the reference one, dense wide fits take twice as long."""
     command = ["Rscript", "-e", 'cat(extSoftVersion()["BLAS"])']
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 @cache
 def best_kernel() -> str:
-    """OpenBLAS takes a slow kernel on a processor newer than itself, so each is tried."""
+    """OpenBLAS takes a slower kernel on a processor newer than itself, so each is tried."""
     times = {}
     for kernel in ("", "Haswell", "SkylakeX"):
         with suppress(subprocess.CalledProcessError):  # The processor lacks its instructions.
@@ -58,8 +67,8 @@ def best_kernel() -> str:
 
 
 def environment(kernel: str) -> dict[str, str]:
-    """For a peer's process: one thread, and this kernel of OpenBLAS, or else its own choice."""
-    settings = {**os.environ, **ONE_THREAD, "OPENBLAS_CORETYPE": kernel}
+    """For a peer's process: one thread, ample memory, and this kernel of OpenBLAS, if any."""
+    settings = {**os.environ, **ONE_THREAD, **_ROOMY, "OPENBLAS_CORETYPE": kernel}
     return {name: value for name, value in settings.items() if value}
 
 

@@ -52,7 +52,7 @@ def statsmodels(x: np.ndarray, y: np.ndarray, q: float) -> np.ndarray:
 
 def _timed(fit: Callable[..., np.ndarray], x: np.ndarray, y: np.ndarray, q: float) -> np.ndarray:
     warnings.simplefilter("ignore")
-    time, params = best_time(partial(fit, x, y, q))
+    time, params = best_time(partial(fit, x, y, q), least_runs=2)
     return np.r_[time, params]
 
 

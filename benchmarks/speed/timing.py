@@ -40,7 +40,9 @@ def timed_in_r(expression: str) -> str:
     """R code that reports the best time of `expression`, taken the same way, then its value."""
     return f"""
     times <- c()
-    while (sum(times) < {SECONDS}) {{
+    begun <- proc.time()[["elapsed"]]
+    while (proc.time()[["elapsed"]] - begun < {SECONDS} * ifelse(length(times) < 3, 2, 1)) {{
+      gc(full = FALSE)
       started <- Sys.time()
       value <- {expression}
       times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
