@@ -1,4 +1,4 @@
-"""Where the benchmarks leave their tables and figures, which the manual shows."""
+"""Where the benchmarks leave their tables and figures, which the manual quotes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
+RESULTS = Path(__file__).parent / "results"
 
 # A study yields its exhibits, each with the name of its file.
 Exhibits: TypeAlias = Iterator[tuple[str, "pd.DataFrame | Figure"]]

@@ -20,7 +20,7 @@ extensions = [
     "models",
     "results",
 ]
-exclude_patterns = ["_build", "_ext", "conf.py", "results"]
+exclude_patterns = ["_build", "_ext", "conf.py"]
 default_role = "py:obj"
 
 add_module_names = False

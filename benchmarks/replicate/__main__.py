@@ -109,7 +109,7 @@ def main() -> None:
         parser.error("--merge needs --cache")
     only = {kind: vars(arguments)[kind] for kind in ("estimator", "design", "size")}
     only = {kind: choices for kind, choices in only.items() if choices}
-    # Part of a study must not replace the manual's table of the whole.
+    # Part of a study must not replace the table of the whole.
     whole = not (arguments.quick or only or arguments.seconds < inf)
     folder = arguments.output or (RESULTS if whole else Path(tempfile.mkdtemp()))
     simulator = Simulator(

@@ -14,7 +14,7 @@ from sphinx.roles import XRefRole
 if TYPE_CHECKING:
     from sphinx.application import Sphinx
 
-FOLDER = "../docs/results"
+FOLDER = "../benchmarks/results"
 
 
 class Link(XRefRole):

@@ -1,4 +1,6 @@
-"""The replication scripts in quick mode: they run, and fill the exhibits that the manual shows."""
+"""The replication scripts in quick mode: they run, and fill the exhibits that the manual quotes."""
+
+import re
 
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from benchmarks.output import RESULTS, publish
 from benchmarks.replicate.__main__ import STUDIES
 from benchmarks.replicate.simulation import Simulator
 
-MANUAL = "".join(page.read_text(encoding="utf-8") for page in RESULTS.parent.rglob("*.rst"))
+DOCS = RESULTS.parents[1] / "docs"
+MANUAL = "".join(page.read_text(encoding="utf-8") for page in DOCS.rglob("*.rst"))
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -22,7 +25,7 @@ def test_quick_mode(request, tmp_path, name):
     assert written
     for path in written:
         published = RESULTS / path.name
-        assert published.exists() or f"results/{path.name}" not in MANUAL
+        assert published.exists() or not re.search(rf"[ `/]{path.name}", MANUAL)
         if path.suffix == ".csv":
             assert "nan" not in path.read_text()
             if published.exists():
