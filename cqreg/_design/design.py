@@ -32,7 +32,10 @@ SURPLUS = "surplus instrument"
 
 @dataclass(frozen=True)
 class Block:
-    """A design matrix of full rank, with the encoder that made it and its triangular factor."""
+    """A design matrix of full rank, with the encoder that made it and its triangular factor.
+
+    `matrix` is (k, n), and `upper` (k, k).
+    """
 
     encoder: Encoder
     matrix: Array
@@ -83,6 +86,8 @@ class Design:
     In a selection model this is the outcome equation on the selected rows, and `selection` is
     the first equation on all of them. With `absorbed` factors no block has an intercept, and the
     triangular factors are those of the columns less the effects.
+
+    `outcome` and `weights` are (n,).
     """
 
     specification: Specification

@@ -92,7 +92,10 @@ class Request:
 
 @dataclass(frozen=True)
 class GridFit:
-    """A model's `solution` on the grid, and the same as `planes`."""
+    """A model's `solution` on the grid, and the same as `planes`.
+
+    `planes` is (levels, 2, k), and `sizes` (k,).
+    """
 
     model: OnGrid
     solution: Solution

@@ -69,7 +69,10 @@ class BesideSample(Extra):
 
 @dataclass(frozen=True)
 class Planes(Extra):
-    """What other scenarios need of a fitted distribution: its `planes`, and their `draws`."""
+    """What other scenarios need of a fitted distribution: its `planes`, and their `draws`.
+
+    `planes` is (levels, 2, k), and `draws` (B, levels, 2, k).
+    """
 
     planes: Array
     draws: Array | None

@@ -23,6 +23,8 @@ class Change:
     """The `rise` in the regressors `at` some places: a derivative, or a step from `base`.
 
     A variable with gaps, which a term fills, has a derivative only in the rows where it is `known`.
+
+    `at` has the positions of the c regressors that change, and `rise` is (c, n).
     """
 
     name: str
@@ -136,6 +138,8 @@ class Averager:
 
     `null` has the directions that the fit left undetermined. A `relative` effect is on the
     response's logarithm.
+
+    `points` is (vectors, k), and `null` (r, k).
     """
 
     scenario: Scenario
@@ -190,7 +194,7 @@ class Averager:
 
     @cached_property
     def _stuck(self) -> Mask:
-        """The rows that nothing moves off a limit, those of a wholly censored level too."""
+        """The rows that stay at a limit whatever changes, those of a wholly censored level too."""
         shifts, n = self.scenario.shifts, self.scenario.matrix.shape[1]
         stuck = self._undetermined if len(self.null) else np.zeros(n, bool)
         return stuck | np.isinf(shifts.effects[self.position]) if shifts else stuck

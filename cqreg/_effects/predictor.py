@@ -111,7 +111,10 @@ def shifts_of(record: Record, absorbed: Absorbed | None, regressors: Array) -> S
 
 @dataclass(frozen=True)
 class Rows:
-    """Complete rows to evaluate at. `present` places them among those labelled by `index`."""
+    """Complete rows to evaluate at. `present` places them among those labelled by `index`.
+
+    `vhat` is (controls, n); `weights` and `present` are (n,).
+    """
 
     columns: Columns
     vhat: Array

@@ -40,6 +40,8 @@ class Resampler:
     """Replication b weights the rows, or the clusters, with child b of the seed's sequence.
 
     Two-way clusters take three bootstraps, each with its own `stream` of random numbers.
+
+    `weights` is (n,), and `clusters` has each row's number.
     """
 
     replicate: Callable[[Array], Array]
@@ -62,8 +64,7 @@ class Resampler:
             drawn: Array = np.bincount(random.integers(units, size=units), minlength=units)
         else:
             drawn = random.standard_exponential(units)
-        weights: Array = self.weights * (drawn if self.clusters is None else drawn[self.clusters])
-        return weights
+        return self.weights * (drawn if self.clusters is None else drawn[self.clusters])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +93,7 @@ class LeavingOut(Resampler):
             random = np.random.default_rng([self.seed, replication // 4, *self.stream])
             out = random.permutation(self.count) % 4 == replication % 4
         kept = np.where(out, self.trace, 1.0)
-        weights: Array = self.weights * (kept if self.clusters is None else kept[self.clusters])
-        return weights
+        return self.weights * (kept if self.clusters is None else kept[self.clusters])
 
     def covariance(self, left_out: Array, values: Array) -> Array:
         """(G - 1)/G · Σ(b₋g - b)(b₋g - b)'. The other replications stand in for any that failed."""

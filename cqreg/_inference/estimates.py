@@ -249,8 +249,7 @@ class Estimates:
     def covariance(self) -> Array:
         if self.draws is not None:
             centred = standardised_deviations(self.draws.reshape(len(self.draws), -1))
-            products: Array = centred.T @ centred
-            return products
+            return centred.T @ centred
         return np.full((self.values.size,) * 2, np.nan) if self.analytic is None else self.analytic
 
     @cached_property
@@ -289,8 +288,7 @@ class Estimates:
         the influence functions are distributed.
         """
         if self.draws is not None:
-            deviations: Array = self.draws - self.values
-            return deviations
+            return self.draws - self.values
         root = square_root(self.covariance)[0]
         normal = np.random.default_rng(self.seed).standard_normal((_NORMAL_DRAWS, len(root)))
         simulated: Array = (normal @ root.T).reshape(-1, *self.values.shape) + 0 * self.errors
@@ -346,8 +344,7 @@ def standardised_deviations(draws: Array) -> Array:
 
 
 def studentised(values: Array, errors: Array) -> Array:
-    ratios: Array = values / np.where(errors > 0, errors, np.nan)
-    return ratios
+    return values / np.where(errors > 0, errors, np.nan)
 
 
 def square_root(covariance: Array) -> tuple[Array, Array]:

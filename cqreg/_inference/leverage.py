@@ -100,8 +100,7 @@ class FittedRows:
         return self.variances * self.rows
 
     def _whitened(self, rows: Positions | slice) -> Array:
-        whitened: Array = self._inverse.T @ self.regressors[:, rows]
-        return whitened
+        return self._inverse.T @ self.regressors[:, rows]
 
     def _directions(self, axes: Array) -> Array:
         directions = axes @ self._inverse.T

@@ -82,8 +82,7 @@ def across_quantiles(quantiles: Array, products: Array) -> Array:
 
 
 def share_below(residuals: Array, rounding: float) -> Array:
-    share: Array = np.where(np.abs(residuals) <= rounding, 0.5, residuals < 0)
-    return share
+    return np.where(np.abs(residuals) <= rounding, 0.5, residuals < 0)
 
 
 def as_rows(matrix: Array) -> ByRows:
@@ -172,8 +171,7 @@ def _positive(parts: Sequence[Array], floored: bool) -> tuple[Array, bool]:
 
 def _change(found: Array, wanted: Array) -> Array:
     """The linear map that takes one covariance to another."""
-    change: Array = square_root(wanted)[0] @ square_root(found)[1]
-    return change
+    return square_root(wanted)[0] @ square_root(found)[1]
 
 
 def _diagonal(matrix: Array, width: int) -> list[Array]:

@@ -20,7 +20,10 @@ _MOST_BINARY_STEPS = 30
 
 @dataclass(frozen=True)
 class Maximum:
-    """`last_step` is tiny at a maximum. It stays long where parameters run off to infinity."""
+    """`last_step` is tiny at a maximum. It stays long where parameters run off to infinity.
+
+    For p parameters, `params` and `last_step` are (p,), and `information` is (p, p).
+    """
 
     params: Array
     llf: float

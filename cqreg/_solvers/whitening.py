@@ -99,8 +99,7 @@ def _drop_dependent(columns: Array, lengths: Array, errors: Array | None) -> Fac
 
 def inverse_of(upper: Array) -> Array:
     """The inverse of a triangular factor."""
-    inverse: Array = lapack.dtrtri(upper)[0] if len(upper) else upper
-    return inverse
+    return lapack.dtrtri(upper)[0] if len(upper) else upper
 
 
 def leverage_of(rows: Array) -> Array:
@@ -156,12 +155,10 @@ class Whitened:
         return Whitened(matrix, self.upper, self.inverse)
 
     def original(self, coefficients: Array) -> Array:
-        result: Array = coefficients @ self.inverse.T
-        return result
+        return coefficients @ self.inverse.T
 
     def whiten(self, coefficients: Array) -> Array:
-        result: Array = coefficients @ self.upper.T
-        return result
+        return coefficients @ self.upper.T
 
     def least_squares(self, y: Array, weights: Array) -> Array:
         """Coefficients in whitened coordinates; the shortest, if the weights leave a choice."""

@@ -23,7 +23,10 @@ ByRows: TypeAlias = Callable[[slice], Array]
 
 @dataclass(frozen=True)
 class FirstStageData:
-    """One endogenous variable and its regressors, of which the first is the intercept."""
+    """One endogenous variable and its regressors, of which the first is the intercept.
+
+    `regressors` is (p, n), and `endogenous` (n,).
+    """
 
     regressors: Array
     whitened: Whitened

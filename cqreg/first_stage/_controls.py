@@ -118,7 +118,10 @@ def _values(
 
 @dataclass(frozen=True)
 class Stage:
-    """The second stage's regressors and weights. Rows trimmed or dropped have no weight."""
+    """The second stage's regressors and weights. Rows trimmed or dropped have no weight.
+
+    `regressors` is (k, n), with the control terms, and `weights` (n,).
+    """
 
     regressors: Array
     whitened: Whitened
@@ -280,5 +283,4 @@ def untrimmed_rows(design: Design, share: float) -> Array:
             centre = weighted.percentile(column, 0.5, design.weights)
             spread = weighted.deviation(column, design.weights)
             distance = np.maximum(distance, np.abs(column - centre) / spread)
-    keep: Array = distance <= weighted.percentile(distance, 1 - share, design.weights) * (1 + 1e-9)
-    return keep
+    return distance <= weighted.percentile(distance, 1 - share, design.weights) * (1 + 1e-9)

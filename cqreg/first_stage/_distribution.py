@@ -92,6 +92,8 @@ class Distribution(FirstStage):
 
 @dataclass(frozen=True)
 class _ThresholdFit(ControlFit):
+    """A binary model at each of T `thresholds`. `coefficients` is (T, p)."""
+
     options: Distribution
     thresholds: Array
     fits: tuple[Maximum, ...]

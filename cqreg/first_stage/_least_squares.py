@@ -79,8 +79,7 @@ class ResidualFit(ControlFit):
 
         def scores(block: slice) -> Array:
             moments = np.array([unit * vhat[block], vhat[block] ** 2 / variance - 1])
-            result: Array = moments * weights[block]
-            return result
+            return moments * weights[block]
 
         return index_influence(rows, jacobians, gains, scores, loadings)
 

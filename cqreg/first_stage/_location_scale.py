@@ -68,7 +68,10 @@ class _Standardising(FirstStage):
 
 @dataclass(frozen=True)
 class _Spread:
-    """Fits of the lower quantile, the median and the upper quantile."""
+    """Fits of the lower quantile, the median and the upper quantile.
+
+    `levels` is (3,), and `coefficients` (3, p).
+    """
 
     problem: QuantileProblem
     series: Polynomial | None

@@ -86,7 +86,10 @@ class Quantile(FirstStage):
 
 @dataclass(frozen=True)
 class RankFit(ControlFit):
-    """`nodes` are the normal quantiles of `levels`. A fit within `tie` passes through the row."""
+    """`nodes` are the normal quantiles of `levels`. A fit within `tie` passes through the row.
+
+    For M quantile regressions, `levels` and `nodes` are (M,), and `coefficients` is (M, p).
+    """
 
     options: Quantile
     levels: Array

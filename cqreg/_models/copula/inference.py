@@ -141,8 +141,7 @@ class Influence:
         ):
             forced = min(1.0, plane.rank / max(int(on_fit.sum()), 1))
             row[on_fit] += forced * (_ON_FIT * weighted.mean(row, w) - row[on_fit])
-        densities: Array = kernel * fits.weights
-        return densities
+        return kernel * fits.weights
 
 
 class ScoreTest:

@@ -8,8 +8,8 @@ equations are
 
 where A holds x and the projection of d on (x, z). `inverse` solves them by a search over one α,
 and `smoothed` for any number, with a ramp in place of the indicator. Under censoring they hold
-only on the observations that `estimator` selects. `robust_set` inverts a test, and stays valid with
-weak instruments.
+only on the observations that `estimator` selects. `inference` inverts a test, which stays valid
+with weak instruments.
 
 With k regressors in all, x is (k - m, n) and d (m, n); the outcome and weights are (n,). Inside
 this folder estimates are ordered (β, α), and `Arrangement` restores the formula's order.

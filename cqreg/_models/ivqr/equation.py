@@ -32,6 +32,8 @@ class Variables:
     """`exogenous` has the `n_regressors` columns of x, and then the excluded instruments.
 
     `limits` has only the limits at which some row is censored.
+
+    `outcome` is (n,), `exogenous` (regressors + instruments, n), and `endogenous` (m, n).
     """
 
     outcome: Array

@@ -91,7 +91,10 @@ def conditional_strengths(equation: Equation, clusters: Positions | None) -> Arr
 
 @dataclass(frozen=True)
 class Departure:
-    """`values` that are zero under a hypothesis, with the influence `sensitivity` (q - `below`)."""
+    """`values` that are zero under a hypothesis, with the influence `sensitivity` (q - `below`).
+
+    For r restrictions, `values` is (r,), `sensitivity` (r, n), and `below` (n,).
+    """
 
     q: float
     values: Array

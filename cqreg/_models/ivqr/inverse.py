@@ -94,6 +94,8 @@ class Root:
     """`others` are the pairs of scanned points between which γ also changes sign.
 
     `falling` says that γ is positive below the root, and `flat` how far it stays zero.
+
+    `theta` is (k,), and `others` (roots, 2).
     """
 
     theta: Array

@@ -25,6 +25,8 @@ class HeckmanProblem:
 
     `y` is the outcome less its least-squares fit `shift`, in units of `unit`. With endogenous
     regressors, `instruments` has every exogenous variable in the selected rows, whitened.
+
+    With s of the n rows selected, `y` is (s,), `shift` (k,), and `selected` (n,).
     """
 
     regressors: Whitened

@@ -48,6 +48,8 @@ class LikelihoodEstimate:
 
     `drift` is None at a maximum, and otherwise the direction in which `values` were still
     moving. `internal` is the search's own parameter vector, a start for replications.
+
+    For p parameters, `values` is (p,), `covariance` (p, p), and `influence` (p, n).
     """
 
     values: Array

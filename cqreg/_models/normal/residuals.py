@@ -39,6 +39,8 @@ class Moments:
     `covariance[j, k]` is that of two residuals in each row. The parameters move each row through
     a few indices: `directions[j]` is the derivative of index j in its parameters, and
     `slopes[k, j]` the expected derivative of residual k in that index.
+
+    For r residuals, `residuals` is (r, n), `covariance` (r, r, n), and `slopes` (r, indices, n).
     """
 
     residuals: Array
@@ -58,6 +60,8 @@ class CensoredErrors:
     `regressors` include any controls and their instruments. Moments that are purged of all those
     scores do not move with the first stage's error, so the controls can be taken as given.
     `interactions` are the products of the controls and the excluded instruments.
+
+    `scale_terms` and `interactions` are (terms, n); `errors`, the limits and `weights` are (n,).
     """
 
     regressors: Whitened
@@ -139,6 +143,8 @@ class SelectedErrors:
     """A two-step Heckman fit. `regressors`, `scale_terms` and `errors` are 0 in unselected rows.
 
     `events` are what the probit was fitted to: `selected`, but in a redrawn sample.
+
+    The regressors and terms are (terms, n) over all n rows, and the other arrays (n,).
     """
 
     regressors: Array
@@ -242,8 +248,7 @@ class SelectedErrors:
 
 
 def _hermite(values: Array, order: int) -> Array:
-    polynomials: Array = hermite_e.hermevander(values, order).T
-    return polynomials
+    return hermite_e.hermevander(values, order).T
 
 
 def _tail_means(edge: Array, order: int) -> Array:
@@ -263,8 +268,7 @@ def _products() -> Array:
 
 def _bounded(values: Array) -> Array:
     """Nearly the values within 1 of zero, and never beyond 2: no few rows can decide a test."""
-    bounded: Array = 2 * np.tanh(values / 2)
-    return bounded
+    return 2 * np.tanh(values / 2)
 
 
 def _scale_terms(variables: Array, weights: Array) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ class TobitProblem:
 
     `y` is the outcome less its least-squares fit `shift`, in units of `unit`; each variable in `d`
     is an endogenous variable less its own, in units of `d_units`.
+
+    `y` and `side` are (n,), `shift` (k,), `d` (m, n), and `instruments` (exogenous variables, n).
     """
 
     regressors: Whitened

@@ -45,6 +45,8 @@ class Pairs:
     of regressors that are constant there.
 
     With instruments, `x` has the regressors' fits on them, by the same regression on pairs.
+
+    With u rows used, `weights` is (u,), `x` and `differenced` are (rank, u), and `null` is (r, k).
     """
 
     kernel: PairKernel

@@ -52,6 +52,8 @@ class Pilot:
 
     `rows` have weight and a positive `margin` over the limits. `spread` is of their residuals.
     The fit beats the limit itself by `gain` rows' mean loss.
+
+    `terms` is (terms, n); `weights`, `margin` and `rows` are (n,).
     """
 
     q: float

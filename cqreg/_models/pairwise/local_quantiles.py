@@ -25,7 +25,10 @@ _EXACT_FITS = "not identified: the local fits pass through most rows exactly"
 
 @dataclass(frozen=True)
 class PairwiseQuantile:
-    """The fit at one quantile. `local` is the conditional quantile, and `trust` the weight t."""
+    """The fit at one quantile. `local` is the conditional quantile, and `trust` the weight t.
+
+    `params` is (k,); `local` and `trust` are (n,).
+    """
 
     q: float
     status: str
@@ -48,6 +51,8 @@ class BlundellPowellProblem:
     """`regressors` has no intercept. `included` is 0 for the rows that are trimmed.
 
     The local fits condition on `variables`. `smoother` makes those that no pilot guides.
+
+    `regressors` is (k, n), `variables` (D, n), and `included` (n,).
     """
 
     design: Design

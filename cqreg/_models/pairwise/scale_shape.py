@@ -22,7 +22,10 @@ _LARGEST_RESIDUAL = 6.0
 
 @dataclass(frozen=True)
 class Contrast:
-    """Coefficients that are zero under a hypothesis, and each row's part in their error."""
+    """Coefficients that are zero under a hypothesis, and each row's part in their error.
+
+    For r restrictions, `values` is (r,), and `influence` (r, n).
+    """
 
     values: Array
     influence: Array
@@ -30,7 +33,10 @@ class Contrast:
 
 @dataclass(frozen=True)
 class ScaleShape:
-    """`regressors` includes the intercept, and `variables` are the distinct ones behind them."""
+    """`regressors` includes the intercept, and `variables` are the distinct ones behind them.
+
+    With s of the n rows selected, `regressors` is (k, s), `weights` (s,), and `selected` (n,).
+    """
 
     regressors: Array
     variables: Array

@@ -76,7 +76,10 @@ class ScaleEstimator:
 
 @dataclass(frozen=True)
 class SelectionFit:
-    """A pairwise regression among the selected rows, matched on their propensities."""
+    """A pairwise regression among the selected rows, matched on their propensities.
+
+    With s of the n rows selected, `params` is (k,), `residuals` (s,), and `selected` (n,).
+    """
 
     params: Array
     pairs: differences.Pairs
@@ -118,6 +121,8 @@ class SelectionProblem:
 
     With a `scale`, this is Chen and Khan's (2.22); without, Ahn and Powell's estimator, which
     may have `instruments`.
+
+    With s of the n rows selected, `regressors` is (k, s), `outcome` (s,), and `selected` (n,).
     """
 
     regressors: Array

@@ -152,11 +152,6 @@ class PairwiseSelectionModel(SelectionModel[SelectionOptions], PairwiseModel[Sel
     def _selected(self) -> Mask:
         return np.asarray(self._design.whole.outcome == 1)
 
-    @property
-    def _regressors(self) -> Array:
-        block = self._design.regressors
-        return block.matrix[[block.names.index(name) for name in self._names]]
-
     def _choice(self, n_jobs: int) -> Choice:
         first, options, selected = self._design.whole, self._options, self._selected
         assert self._design.parsed.selection is not None

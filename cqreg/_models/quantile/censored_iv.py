@@ -98,7 +98,10 @@ def selecting(selector: ControlTerms | None, stage: Stage) -> Array:
 
 @dataclass(frozen=True)
 class _Repeat:
-    """The same rule under other weights, from the full sample's step 2 as a start."""
+    """The same rule under other weights, from the full sample's step 2 as a start.
+
+    `quantiles` and `least_gains` are (Q,), and `starts` is (Q, k).
+    """
 
     full: CensoredIV
     estimates: Sequence[QuantileEstimate]

@@ -25,7 +25,10 @@ COV_TYPES = ("iid", "nid")
 
 @dataclass(frozen=True)
 class _Linearised:
-    """One quantile's fit: `bread` is the inverse Jacobian, from whitened scores to coefficients."""
+    """One quantile's fit: `bread` is the inverse Jacobian, from whitened scores to coefficients.
+
+    `coefficients` is (k,), and `rows` an (n,) mask of those fitted.
+    """
 
     sample: CensoredSample
     coefficients: Array
@@ -50,8 +53,7 @@ class _Linearised:
         return cls(sample, plane.coefficients, rows, width, bread)
 
     def fit(self, block: slice) -> Array:
-        values: Array = self.coefficients @ self.sample.problem.regressors[:, block]
-        return values
+        return self.coefficients @ self.sample.problem.regressors[:, block]
 
     def weights(self, block: slice) -> Array:
         return self.sample.weights[block] * self.rows[block]
@@ -137,8 +139,7 @@ def _sparsities(sample: CensoredSample, estimate: QuantileEstimate, alpha: float
     half = density.quantile_bandwidth(int(np.count_nonzero(sample.weights)), q, alpha)
     low, high = (problem.solve(level, sample.weights, start) for level in (q - half, q + half))
     rises = (high.coefficients - low.coefficients) @ problem.regressors
-    sparsities: Array = np.where(np.abs(rises) > sample.rounding, rises, 0.0) / (2 * half)
-    return sparsities
+    return np.where(np.abs(rises) > sample.rounding, rises, 0.0) / (2 * half)
 
 
 def _require_density(jacobian: Array, q: float) -> None:

@@ -29,7 +29,11 @@ class _BinaryFit:
 
 
 class CompiledStepOne(NamedTuple):
-    """The `_BinaryFit`s, stacked. Their whitened `rows` move by `slopes` with the controls."""
+    """The `_BinaryFit`s, stacked. Their whitened `rows` move by `slopes` with the controls.
+
+    For L limits and p coefficients, `clear` and `limited` are (L, n), `rows` (L, p, n), `slopes`
+    (L, controls, p), `params` (L, p), and `probabilities` (2, n).
+    """
 
     sides: Positions
     clear: Mask

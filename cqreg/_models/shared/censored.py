@@ -38,6 +38,8 @@ class QuantileEstimate:
     worse than where further steps lead. A `fresh` fit comes from a start other than the paper's.
     A `crowded` one is the end of the steps because many rows lie at the limit, and so must its
     replications be. `on_fit` counts the fitted rows that have no residual, where that is known.
+
+    `fitted_rows` and `refit_rows` are (n,) masks.
     """
 
     q: float

@@ -22,7 +22,10 @@ _CORRELATIONS = np.linspace(0.0, 0.98, 50)
 
 @dataclass(frozen=True)
 class Timeline:
-    """`rows` lists the sample group by group, each in the `order` that the summary names."""
+    """`rows` lists the sample group by group, each in the `order` that the summary names.
+
+    `rows` is (n,), and `sizes` (groups,).
+    """
 
     rows: Positions
     sizes: Positions

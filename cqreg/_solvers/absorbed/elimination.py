@@ -187,6 +187,8 @@ class Panel:
 
     `levels` has the other factors' levels, counted from zero. Only the `free` ones get an effect:
     the rest, one or more in each connected set, are determined by them and the groups.
+
+    `levels` is (factors - 1, rows).
     """
 
     factors: Factors
@@ -224,8 +226,7 @@ class Panel:
 
     def gather(self, values: Array) -> Array:
         """The sample's values for these rows; not a copy, if they are in order."""
-        gathered: Array = values if self.in_order else values.take(self.runs.rows, axis=-1)
-        return gathered
+        return values if self.in_order else values.take(self.runs.rows, axis=-1)
 
     def scatter(self, values: Array) -> Array:
         """Values for all the sample's rows, with zero in those that are not here."""
@@ -312,8 +313,7 @@ def sweep(equations: NormalEquations, matrix: Array) -> Array:
 
 
 def _lengths(matrix: Array, weights: Array) -> Array:
-    lengths: Array = np.sqrt([cross_products(column[None], weights)[0, 0] for column in matrix])
-    return lengths
+    return np.sqrt([cross_products(column[None], weights)[0, 0] for column in matrix])
 
 
 @dataclass(frozen=True)
@@ -321,6 +321,8 @@ class Within:
     """The rows that have weight, in the order of their `panel`.
 
     `rows` are the regressors that `factor` keeps, less the effects, in orthonormal coordinates.
+
+    `rows` is (rank, rows with weight).
     """
 
     equations: NormalEquations
@@ -350,8 +352,7 @@ class Within:
 
     def original(self, slopes: Array) -> Array:
         """Coefficients in the regressors' own units, with zero for a dependent column."""
-        coefficients: Array = self.inverse @ slopes
-        return coefficients
+        return self.inverse @ slopes
 
     def null_effects(self, regressors: Array) -> Array:
         """The effects that equal a mixture of the dependent columns' relations, in these rows."""

@@ -40,8 +40,7 @@ class Runs:
 
     def sums(self, values: Array) -> Array:
         """Of values that are in this order."""
-        sums: Array = np.add.reduceat(values, self.starts[:-1], axis=-1)
-        return sums
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,7 @@ class Factors:
     @cached_property
     def others_by_group(self) -> Positions:
         """The other factors' levels, counted from zero, with the rows in the order of `groups`."""
-        levels: Positions = self.codes[1:].take(self.groups.rows, axis=1) - self.n_groups
-        return levels
+        return self.codes[1:].take(self.groups.rows, axis=1) - self.n_groups
 
     def sums(self, values: Array | Mask) -> Array:
         """The sum of the rows' values at each level."""

@@ -104,6 +104,8 @@ def _advance(state: Array, da: Array, changes: Array, step: float, dual_step: fl
 
 @dataclass(frozen=True)
 class Optimum:
+    """The (k,) `slopes`, and each row's residual and dual solution, `scores`."""
+
     slopes: Array
     residuals: Array
     scores: Array

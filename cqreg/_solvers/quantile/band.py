@@ -40,6 +40,8 @@ class Problem(NamedTuple):
     Its size is 1, or `SETTLING` to spend another round on a choice that no base level changes.
     A start that would need more than `widest_band` rows is left alone as `TOO_FAR`. A negative
     one says that the start is all but optimal, and that so many rows will do for the first band.
+
+    For p coefficients, `rows` is (p, n); `y` and `leverage` are (n,).
     """
 
     rows: Array

@@ -27,6 +27,8 @@ class Plane:
     """A fitted plane, and the directions (`null`) that its rows leave undetermined.
 
     A column that depends on earlier ones among the rows fitted has a coefficient of 0.
+
+    `coefficients` is (k,), and `null` (r, k).
     """
 
     coefficients: Array
@@ -60,8 +62,7 @@ class Plane:
 
     def index(self, regressors: Array) -> Array:
         """The fit at each row, with zero for the coefficients left out."""
-        index: Array = self.coefficients @ regressors
-        return index
+        return self.coefficients @ regressors
 
     def values(self, regressors: Array) -> Array:
         """The fit at each row, NaN where it is undetermined."""
@@ -77,6 +78,9 @@ class QuantileProblem:
 
     Where several planes are optimal the lowest is returned, or the highest with `prefer_high`.
     A problem with its own `scratch` must stay on one thread.
+
+    It minimises Σᵢ wᵢ ρ_q(yᵢ - xᵢ'β), with ρ_q(u) = u(q - 1{u < 0}) (Koenker and Bassett, 1978).
+    `regressors` is (k, n), and `outcome` (n,).
     """
 
     regressors: Array

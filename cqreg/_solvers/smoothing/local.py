@@ -146,7 +146,10 @@ def _local_design(
 
 @dataclass(frozen=True)
 class LocalRegression:
-    """Local polynomial fits at every row. Terms that a window cannot determine drop out of it."""
+    """Local polynomial fits at every row. Terms that a window cannot determine drop out of it.
+
+    `variables` is (D, n), and `factors` (terms, degree) as in `Polynomial`.
+    """
 
     windows: Windows
     variables: Array
@@ -265,6 +268,8 @@ class Polynomial:
     """The monomials in standardised variables that are independent in a sample, 1 first.
 
     For each term, `factors` lists the variables to multiply, with -1 for none.
+
+    `centres` and `spreads` are (D,), and `factors` is (terms, degree).
     """
 
     centres: Array

@@ -76,6 +76,8 @@ class Windows:
     """A window around each anchor. Row i is fitted by the window `owner[i]`.
 
     A window's radius is the larger of the bandwidth and the distance to the k-th neighbour.
+
+    Unlike regressors, `points` is (n, D) and `anchors` (windows, D).
     """
 
     points: Array

@@ -87,8 +87,7 @@ class _Censored(WithVce):
         return self.parts.sample((*chain(*self.errors.cluster), *limits))
 
     def _in_sample(self, name: str) -> Array:
-        values: Array = self.parts.variables.numbers(name)[self._sample]
-        return values
+        return self.parts.variables.numbers(name)[self._sample]
 
     @cached_property
     def _limits(self) -> tuple[Limit, Limit]:
