@@ -243,3 +243,13 @@ def test_tables_tests_and_plots(fitted):
 def test_refusals(fitted, call, message):
     with pytest.raises(cqreg.CQRegError, match=message):
         call(fitted)
+
+
+@pytest.mark.filterwarnings("ignore::cqreg.CQRegWarning")
+def test_a_group_at_the_upper_of_two_limits_leaves_the_others_identified():
+    """At this level most rows with k = 1 are at 4, and the others are far from both limits."""
+    case = designs.CASES["Weights, clusters, two limits"]
+    model = cqreg.cqiv(case.formula, case.draw(np.random.default_rng(11), 800), **case.options)
+    res = model.fit(0.93, reps=20, n_jobs=1)
+    assert res.params["Intercept"] == pytest.approx(1.6 + norm.ppf(0.93), abs=0.2)
+    assert res.draws["Intercept"].notna().all()

@@ -103,7 +103,7 @@ def _fit(
     if status == band.SINGULAR:
         copy(start, plane)
         solved, null = solve_deficient(problem, chosen, q, plane, fit)
-        _put_at_limit(problem, null, fitter.bounds, fit)
+        _put_at_limit(problem, null, fitter.bounds, fitter.weights, q, fit)
     if not solved:
         fitter.gave_up[0] = True
         return CompiledFit(False, np.inf, size, start, null)
@@ -174,11 +174,20 @@ def _margins(problem: band.Problem, null: Array, fit: Array, bounds: Array, marg
 
 
 @loop
-def _put_at_limit(problem: band.Problem, null: Array, bounds: Array, fit: Array) -> None:
-    """An undetermined fit counts as censored; in a row without a limit it has no loss."""
+def _put_at_limit(
+    problem: band.Problem, null: Array, bounds: Array, weights: Array, q: float, fit: Array
+) -> None:
+    """Undetermined fits count as censored: with two limits, at the one that fits those rows. In
+    a row without a limit there is no loss."""
+    saved = 0.0
+    for i in range(len(fit)):
+        above, below = problem.y[i] - bounds[0, i], bounds[1, i] - problem.y[i]
+        if above + below < np.inf and is_undetermined(problem, null, i):
+            saved += weights[i] * (q * above - (1 - q) * below)
+    side = 1 if (saved if saved != 0 else problem.tilt) > 0 else 0
     for i in range(len(fit)):
         if is_undetermined(problem, null, i):
-            limit = bounds[1 if problem.tilt > 0 else 0, i]
+            limit = bounds[side, i]
             fit[i] = limit if abs(limit) < np.inf else problem.y[i]
 
 

@@ -149,11 +149,20 @@ class CensoredSample:
         """Powell's objective: the check loss of the outcome against the censored fit."""
         fit = plane.values(self.problem.regressors)
         if len(plane.null):
-            fit[np.isnan(fit)] = np.inf if self.problem.prefer_high else -np.inf
+            unknown = np.isnan(fit)
+            fit[unknown] = np.inf if self._nearer_upper(unknown, q) else -np.inf
         residual = np.subtract(self.problem.outcome, self.limits.clip(fit), out=fit)
         if len(plane.null):
             residual[np.isinf(residual)] = 0.0
         return check_loss(residual, self.weights, float(q))
+
+    def _nearer_upper(self, rows: Mask, q: float) -> bool:
+        """Undetermined rows count as censored: with two limits, at the one that fits them."""
+        y, limits = self.problem.outcome, self.limits
+        rows = rows & np.isfinite(limits.upper - limits.lower)
+        above, below = (y - limits.lower)[rows], (limits.upper - y)[rows]
+        saved = self.weights[rows] @ (q * above - (1 - q) * below)
+        return bool(saved > 0 if saved else self.problem.prefer_high)
 
     def is_exact_for(self, outcome: Array, estimates: Sequence[QuantileEstimate]) -> bool:
         """Whether every fit stops short of the values that were pulled in from this outcome."""
