@@ -259,7 +259,7 @@ def test_a_group_that_is_always_censored_gives_nan_and_never_zero():
     [
         ({"kind": "probability"}, "'corner', 'latent'"),
         ({"at": "median"}, "'overall', 'mean' or a dict"),
-        ({"at": {"d": [1, 2]}}, "one value for 'd'"),
+        ({"at": {"d": [[1, 2]]}}, "one value for 'd'"),
         ({"at": {"g": "north"}}, "level 'north'"),
         ({"at": {"dsq": 1}}, "computed from 'd'"),
         ({"variables": "z"}, "not a variable of the model"),

@@ -53,6 +53,7 @@ def test_powell_finds_the_global_minimum_of_a_small_problem(censored, q):
     assert fit.diagnostics["objective"].item() == pytest.approx(lowest, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The instruments move the spread")  # In this design they do.
 def test_blundell_powell(censored):
     data = censored[:150]
     y, variables = data["y"].to_numpy(), data[["r", "x", "z"]].to_numpy()

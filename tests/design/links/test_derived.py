@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cqreg import DataError, FormulaError, SpecificationWarning
-from tests.awkward.cases import QUANTREG, assert_same, endogenous_models
+from tests.awkward.cases import QUANTREG, assert_same, control_function_models
 
 FUNCTIONS = [
     "d**2",
@@ -39,7 +39,7 @@ def test_other_columns_stay_in_the_first_stage(expression):
     assert "f" in first_stage(with_column(expression))
 
 
-@endogenous_models
+@control_function_models
 def test_stated_columns_are_checked_or_computed(case):
     expected = case.fit(exog="x + w + np.sin(d)")
     for data in (case.data, case.data.assign(f=lambda data: np.sin(data["d"]))):

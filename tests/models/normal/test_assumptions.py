@@ -66,7 +66,7 @@ def test_under_the_model_the_statistics_average_their_degrees_of_freedom(design)
             "cqiv",
         ),
         (SELECTED["offers"], "not normal", "normality_test", "ahn_powell"),
-        (SELECTED["spread"], "heteroskedastic", "homoskedasticity_test", "chen_khan"),
+        (SELECTED["spread"], "heteroskedastic", "homoskedasticity_test", "qregsel"),
     ],
 )
 def test_a_clear_failure_is_rejected_and_the_fit_says_what_to_use(design, fault, test, instead):
