@@ -17,7 +17,6 @@ from benchmarks.replicate.simulation import Rows, Simulator, bootstrap_options, 
 SMALL, LARGE = Offers(MROZ, 0.7), Offers()
 # What the slopes' intervals must cover where no warning fires.
 _LEAST, _MOST = 90, 98
-_IN_MANUAL = ["Design", "Samples", "rho", "Mean estimate", "Bias", "Coverage", "Warned", "Union"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Case:
 
     name: str
     design: Offers
-    samples: int = 300
+    samples: int = 150
     quantiles: tuple[float, ...] = (0.1, 0.5, 0.9)
     copula: str = "gaussian"
     cov_type: str = "analytic"
@@ -53,27 +52,27 @@ class Case:
         return model.fit(self.quantiles, cov_type=self.cov_type, **options)
 
 
-_BOOTSTRAP = {"cov_type": "weighted_bootstrap", "samples": 100}
+_BOOTSTRAP = {"cov_type": "weighted_bootstrap", "samples": 50}
 CASES = [
     Case("753 rows", SMALL, union=True),
     Case("753 rows, no selection", replace(SMALL, rho=0.0)),
     Case("753 rows, bootstrap", SMALL, **_BOOTSTRAP),
-    Case("753 rows, weak exclusion", replace(SMALL, excluded=0.25), 150, union=True),
-    Case("753 rows, no exclusion", replace(SMALL, excluded=0.0), 150, union=True),
-    Case("4,000 rows", LARGE),
+    Case("753 rows, weak exclusion", replace(SMALL, excluded=0.25), 75, union=True),
+    Case("753 rows, no exclusion", replace(SMALL, excluded=0.0), 75, union=True),
+    Case("4,000 rows", LARGE, 500),
     Case("Frank's copula", replace(LARGE, copula="frank"), copula="frank"),
     Case("Sampling weights", replace(LARGE, sampled=True)),
     Case("200 clusters", replace(LARGE, clusters=200)),
     Case("25 clusters", replace(LARGE, clusters=25)),
-    Case("25 clusters, jackknife", replace(LARGE, clusters=25), 150, cov_type="jackknife"),
+    Case("25 clusters, jackknife", replace(LARGE, clusters=25), 75, cov_type="jackknife"),
     Case("A category of 1%", replace(LARGE, rare=0.01)),
     Case("A category of 2.5%", replace(LARGE, rare=0.025)),
-    Case("Wages in whole dollars", replace(LARGE, whole_dollars=True)),
-    Case("15% top-coded", replace(LARGE, right=2.9), 200, (0.5, 0.8, 0.9)),
-    Case("34% top-coded", replace(LARGE, right=2.5), 200, (0.25, 0.5, 0.7)),
+    Case("Wages in whole dollars", replace(LARGE, whole_dollars=True), 500),
+    Case("15% top-coded", replace(LARGE, right=2.9), 100, (0.5, 0.8, 0.9)),
+    Case("34% top-coded", replace(LARGE, right=2.5), 100, (0.25, 0.5, 0.7)),
     Case("Top-coded, bootstrap", replace(LARGE, right=2.9), quantiles=(0.5, 0.8), **_BOOTSTRAP),
-    Case("Top codes by row", replace(LARGE, right=2.9, staggered=True), 200, (0.5, 0.8)),
-    Case("Censored from below", replace(LARGE, left=1.75), 200, (0.25, 0.5, 0.9)),
+    Case("Top codes by row", replace(LARGE, right=2.9, staggered=True), 100, (0.5, 0.8)),
+    Case("Censored from below", replace(LARGE, left=1.75), 100, (0.25, 0.5, 0.9)),
     Case("Wrong copula (Clayton's)", replace(LARGE, copula="clayton"), sound=False),
     Case("Wrong copula, 753 rows", replace(SMALL, copula="clayton"), sound=False),
     Case("Wrong probit", replace(LARGE, bend=True), sound=False),
@@ -196,12 +195,11 @@ def study(simulator: Simulator) -> Exhibits:
         lines.append(
             _quantile_line(case, simulator.repeat(f"qregsel {case.name}", trial, case.samples))
         )
-    yield "qregsel-full", pd.DataFrame(lines)
-    yield "qregsel", pd.DataFrame(lines)[_IN_MANUAL]
+    yield "qregsel", pd.DataFrame(lines)
 
     lines = []
     for name in simulator.chosen("case", SCHOOLING):
-        rows = simulator.repeat(f"schooling {name}", partial(schooling_trial, SCHOOLING[name]), 200)
+        rows = simulator.repeat(f"schooling {name}", partial(schooling_trial, SCHOOLING[name]), 100)
         lines += [
             {
                 "Design": name,
@@ -217,7 +215,7 @@ def study(simulator: Simulator) -> Exhibits:
     yield "selection-endogenous", pd.DataFrame(lines)
 
     trial = partial(distribution_trial, LARGE, simulator.reps // 5)
-    groups = simulator.repeat("offered wages", trial, 100).groupby("Statistic", sort=False)
+    groups = simulator.repeat("offered wages", trial, 50).groupby("Statistic", sort=False)
     table = {
         "Samples": groups.size(),
         "Bias": groups["error"].mean().round(3),
