@@ -175,7 +175,8 @@ class AbsorbedSample(CensoredSample):
     def objective(self, plane: Plane, q: float) -> float:
         """As without effects, but a row without weight may have an infinite fit."""
         fit = plane.values(self.problem.regressors)
-        fit[np.isnan(fit)] = np.inf if self.problem.prefer_high else -np.inf
+        if (unknown := np.isnan(fit)).any():
+            fit[unknown] = np.inf if self._nearer_upper(unknown, q) else -np.inf
         residuals = self.problem.outcome - self.limits.clip(fit)
         residuals[np.isinf(residuals)] = 0.0
         return check_loss(residuals, self.weights, float(q))
