@@ -212,7 +212,7 @@ class _Deferred(_Compiled):
     """Its calls into loops are counted in a file beside the cache, a byte for each `mark`."""
 
     fastmath = False
-    purpose = "its bootstrap, which now saves more time than that takes"
+    purpose = "a faster path for repeated fits"
 
     def __init__(self, function: Any) -> None:
         super().__init__(function, allocates=True)

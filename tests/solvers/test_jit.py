@@ -129,7 +129,7 @@ def test_a_routine_is_compiled_once_its_use_has_paid_or_the_job_in_hand_will(run
     printed, notices = run(program)
     assert [line.split()[1] == "True" for line in printed] == [0, 0, 1, 1, 0, 1]
     assert [line.split()[0] for line in printed] == 4 * ["4000"] + 2 * ["8000"]
-    assert [notice.startswith("cqreg: compiling its bootstrap") for notice in notices] == [True] * 2
+    assert [notice.startswith("cqreg: compiling a faster path") for notice in notices] == [True] * 2
 
 
 @pytest.mark.parametrize(
