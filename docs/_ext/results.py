@@ -31,7 +31,7 @@ class Excerpt(CSVTable):
     required_arguments = 1
     optional_arguments = 0
     has_content = False
-    option_spec: ClassVar = {"columns": unchanged_required, "rows": unchanged}  # type: ignore[misc]
+    option_spec: ClassVar = {"columns": unchanged_required, "rows": unchanged}
 
     def run(self) -> Any:
         self.path = Path(__file__).parents[1] / FOLDER / self.arguments.pop()
