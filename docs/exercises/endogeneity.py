@@ -161,6 +161,6 @@ instruments = pd.DataFrame(rows).T
 instruments.round(2)
 
 # %% [markdown] tags=["solution"]
-# Only the first. The irrelevant instrument shows itself in an F under 10, a warning and a large
+# Only the first. The irrelevant instrument shows itself in an F under 10, warnings and a large
 # standard error. The tainted one has a larger F than the valid one and a small standard error,
 # around an estimate that is far from 1.

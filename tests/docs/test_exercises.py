@@ -123,7 +123,7 @@ def test_censoring(solve):
 
 
 def test_endogeneity(solve):
-    out = solve("endogeneity", figures=1, warnings=["WeakInstrument"])
+    out = solve("endogeneity", figures=1, warnings=["WeakInstrument", "Specification"])
     assert out.linear["control"] == pytest.approx(out.linear["two-stage"])
     assert out.linear["control"] < out.linear["least squares"]
 
