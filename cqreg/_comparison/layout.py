@@ -142,7 +142,8 @@ class _Layout:
                 for row in below:
                     at = dict(zip(_levels(fit), row.cells[runs[k]], strict=True))
                     spread = (*(at.get(q, Cell()) for q in levels), *[Cell()] * len(beside))
-                    body += [replace(row, cells=spread)] * any(cell.text for cell in spread)
+                    own_row = replace(row, label=joined(": ", (title, row.label)), cells=spread)
+                    body += [own_row] * any(cell.text for cell in spread)
         header = ["Mean" if q is None else quantile_label(q) for q in levels]
         return Table(((*header, *(row.label for row in beside)),), tuple(body))
 

@@ -30,6 +30,7 @@ from cqreg._support.arrays import Array
 from cqreg._support.checks import suggestion
 from cqreg._support.defaults import DefaultFloat, DefaultInt, DefaultText, is_default
 from cqreg._support.habits import Advising, alias, translating
+from cqreg._support.traits import naming_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -291,6 +292,8 @@ class Coefficients(Advising, ABC):
         >>> bool(res.interquantile(0.1, 0.9).params["logexp"] < 0)
         True
         """
+        if not self._estimates.quantiles:
+            raise CQRegError(naming_models("These estimates have no quantiles; <quantiles> do."))
         try:
             places = [self._position_of(lower), self._position_of(upper)]
         except KeyError as error:
