@@ -14,6 +14,7 @@ from cqreg._inference.estimates import Caveat
 _QUOTED = re.compile(r"(?<![\w=])'[^']*'")
 _PARTICULARS = re.compile(rf"{_QUOTED.pattern}|\([^)]*\)|\b[Aa]t q\b|and \d+ more|[^A-Za-z\s]")
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z'0-9])")
+_LEVEL = re.compile(r"\bq = ([\d.e-]*\d)")
 _OPENING_WORDS = 4
 # No estimate at all is graver than a doubtful one.
 _GRAVEST = NotIdentifiedWarning, WeakInstrumentWarning
@@ -56,12 +57,18 @@ def in_one_message(caveats: Sequence[Caveat]) -> str:
         for sentence in _SENTENCE_END.split(caveat.text):
             sentences.setdefault(_wording(sentence), sentence)
     text = " ".join(sentences.values())
-    levels = dict.fromkeys(f"{each.q:g}" for each in others if each.q not in (None, first.q))
+    said = _LEVEL.findall(first.text)
+    levels = dict.fromkeys(q for each in others for q in _levels(each) if q not in said)
     terms = dict.fromkeys(n for each in others for n in _QUOTED.findall(each.text) if n not in text)
     places = [f"at q = {', '.join(levels)}"] * bool(levels) + [f"for {', '.join(terms)}"] * bool(
         terms
     )
     return f"{text} The same holds {', and '.join(places)}: see caveats." if places else text
+
+
+def _levels(caveat: Caveat) -> list[str]:
+    """A warning on a whole fit may still name a quantile, as of a scale that it measures."""
+    return _LEVEL.findall(caveat.text) if caveat.q is None else [f"{caveat.q:g}"]
 
 
 def _wording(text: str) -> tuple[str, ...]:

@@ -341,7 +341,9 @@ def test_the_plot_shades_the_set():
     for panel, pieces in zip(
         res.plot_robust_set(0.1).axes, res.robust_set(0.1).values(), strict=True
     ):
-        shaded = [(p.get_x(), p.get_x() + p.get_width()) for p in panel.patches]
+        shaded = [
+            p.get_path().get_extents(p.get_patch_transform()).intervalx for p in panel.patches
+        ]
         assert_allclose(shaded, pieces)
 
 
