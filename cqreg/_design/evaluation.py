@@ -51,8 +51,8 @@ def _as_number(value: Any) -> Any:
 
 def _categories(values: Any, *arguments: Any, **options: Any) -> Any:
     """formulaic 1.1 knows a date's level again only if it is a Timestamp."""
-    if isinstance(values, np.ndarray) and values.dtype.kind == "U":
-        values = values.astype(object)  # pandas 2.2 garbles NumPy's text in formulaic's wrapper.
+    if isinstance(values, np.ndarray) and values.dtype.kind in "UO" and values.ndim == 1:
+        values = pd.Series(values)  # pandas 2.2 garbles NumPy's text in formulaic's wrapper.
     dated = isinstance(values, pd.Series) and values.dtype.kind in "mM"
     return TRANSFORMS["C"](values.astype(object) if dated else values, *arguments, **options)
 

@@ -15,7 +15,7 @@ _QUOTED = re.compile(r"(?<![\w=])'[^']*'")
 _PARTICULARS = re.compile(rf"{_QUOTED.pattern}|\([^)]*\)|\b[Aa]t q\b|and \d+ more|[^A-Za-z\s]")
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z'0-9])")
 _LEVEL = re.compile(r"\bq = ([\d.e-]*\d)")
-_OPENING_WORDS = 4
+_OPENING_WORDS = 3
 # No estimate at all is graver than a doubtful one.
 _GRAVEST = NotIdentifiedWarning, WeakInstrumentWarning
 
