@@ -38,5 +38,5 @@ bench: .venv/core
 	touch $@
 
 .venv/dev: setup.cfg .venv/pyvenv.cfg
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[dev]"
 	touch $@ .venv/core
