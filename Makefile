@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# The tools are installed without bytecode, which Python then writes for just the modules in use.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test coverage lint docs notebooks bench replicate
 
